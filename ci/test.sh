@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# ci/test.sh [VENV [PYTEST ARGUMENTS]]: the quick tests serially, then the MPI ones on 2 and 3 ranks.
+source "$(dirname "$0")/environment.sh"
+chosen=("${@:2}")
+
+echo "== tests on one rank"
+limited 1200 python -m pytest -q -n auto --maxprocesses 8 --dist worksteal ${chosen[@]+"${chosen[@]}"}
+
+if [ ! -x "$venv/bin/mpiexec" ]; then
+    echo "!! There is no MPI here: NOTHING was tested on 2 or 3 ranks." >&2
+    [ -z "${CI:-}" ]
+    exit
+fi
+for ranks in 2 3; do
+    echo "== tests on $ranks ranks"
+    # Status 5 says that no test was selected, which is fine for a chosen part of the suite.
+    limited 900 mpiexec -n "$ranks" python -m pytest -q -p no:cacheprovider -m "mpi and not slow" \
+        ${chosen[@]+"${chosen[@]}"} </dev/null || [[ $? = 5 && $# -gt 1 ]]
+done
