@@ -1,4 +1,4 @@
-"""Build the virtual environment, once: `python3 ci/bootstrap.py [--lane L] [--venv DIR] [EXTRA...]`.
+"""Build the virtual environment, once: `ci/bootstrap.py [--lane L] [--venv DIR] [EXTRA...]`.
 
 It needs only the standard library, and finds a newer Python itself if this one is too old.
 """
@@ -20,10 +20,13 @@ from lanes import FINDERS, PETSC_PROBE, Lane, output_of
 ROOT = Path(__file__).resolve().parents[1]
 CONSTRAINTS = ROOT / "ci" / "constraints"
 RECORD = "ltpfloq-setup.json"
+# Started without mpiexec, Open MPI launches a daemon, which is slow and fails without ssh.
+NO_MPI_DAEMON = "import os; os.environ.setdefault('OMPI_MCA_ess_singleton_isolated', '1')"
 
 MPIEXEC = """#!/bin/sh
 # mpiexec that also runs as root, and with more ranks than cores.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+command -v ssh >/dev/null || export OMPI_MCA_plm_rsh_agent=false
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 ranks=0 previous=
 for argument; do
@@ -34,7 +37,8 @@ done
 if [ "$ranks" -gt "$(env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)" ] 2>/dev/null; then
     export MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 fi
-PATH={bin}:$PATH exec {launcher} "$@"
+export PATH={bin}:$PATH
+exec {launcher} "$@"
 """
 
 
@@ -60,7 +64,8 @@ def create(venv: Path, lane: Lane) -> None:
     (venv / RECORD).write_text("{}")  # ours, but unfinished
     run(lane.python, "-m", "venv", venv)
     (site,) = venv.glob("lib/python3*/site-packages")
-    (site / "borrowed.pth").write_text("".join(f"{path}\n" for path in lane.paths))
+    lines = [*lane.paths, NO_MPI_DAEMON] if lane.name == "debian" else lane.paths
+    (site / "borrowed.pth").write_text("".join(f"{line}\n" for line in lines))
     (venv / "pins.txt").write_text("".join(f"{pin}\n" for pin in lane.pins))
 
 

@@ -25,7 +25,8 @@ DEBIAN_PACKAGES = [
 
 # Fails without a complex PETSc; otherwise prints where it is found and what it was built against.
 PETSC_PROBE = """
-import json, sys
+import json, os, subprocess, sys
+os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
 import mpi4py, numpy
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -37,7 +38,9 @@ try:
     pins.append("scipy==" + scipy.__version__)
 except ImportError:
     pass
-print(json.dumps({"paths": [p for p in sys.path if p], "pins": pins}))
+bare = [sys.executable, "-I", "-S", "-c", "import sys; print(*sys.path, sep=chr(10))"]
+standard = subprocess.check_output(bare, text=True).splitlines()
+print(json.dumps({"paths": [p for p in sys.path if p and p not in standard], "pins": pins}))
 """
 
 

@@ -46,8 +46,18 @@ def _has_complex_petsc():
     return isinstance(PETSc.ScalarType(0), complex)
 
 
+def _hide_own_mpi_from_children():
+    """Open MPI marks the C environment as inside a job, and mpiexec then refuses to start."""
+    for entry in subprocess.check_output(["env"], text=True, errors="replace").splitlines():
+        name = entry.partition("=")[0]
+        if name.startswith(("OMPI_", "ORTE_", "PMIX_")) and name not in os.environ:
+            os.unsetenv(name)
+
+
 WORLD = _own_world()  # None on one rank; mpi4py must be imported before petsc4py
 HAS_PETSC = _has_complex_petsc()
+if HAS_PETSC and WORLD is None:
+    _hide_own_mpi_from_children()
 
 
 @pytest.fixture
@@ -98,7 +108,6 @@ def run_python():
                 pytest.skip(NO_PETSC)
             beside_python = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
             command = [shutil.which("mpiexec", path=beside_python), "-n", str(ranks), *command]
-        # Passing os.environ leaves out what this process's own MPI put in the C environment.
         variables = {**os.environ, **(env or {})}
         with subprocess.Popen(
             command,
