@@ -1,0 +1,1 @@
+"""Periodic systems: their coefficients, their distribution over ranks, and input checks."""

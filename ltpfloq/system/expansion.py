@@ -1,0 +1,105 @@
+"""Bringing a sum of matrices times waveforms to its standard form: mean first, real if it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.matrices import combined_rows
+from ltpfloq.system.team import Team
+from ltpfloq.system.waveforms import Waveforms
+
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """sum_j f_j(t) M_j, with this rank's rows of each M_j."""
+
+    terms: list[Sparse]
+    waveforms: Waveforms
+
+    def __add__(self, other: Expansion) -> Expansion:
+        """Return the sum."""
+        waveforms = Waveforms.stacked([self.waveforms, other.waveforms])
+        return Expansion(self.terms + other.terms, waveforms)
+
+    def standard(self, team: Team) -> Expansion:
+        """Return the same function with the mean first and independent waveforms. Collective."""
+        if len(self.terms) == 1 and self.waveforms.features().tolist() == [[1]]:
+            return self
+        is_real = self._imaginary_part_vanishes(team)
+        source = (self._real_part() if is_real else self)._without_zeros(team)
+        waveforms = source.waveforms
+        mean = combined_rows(waveforms.fourier(0)[:, 0], source.terms)
+        chosen, weights = _independent(waveforms.without_mean(), is_real)
+        terms = [mean] + [combined_rows(row, source.terms) for row in weights]
+        varying = waveforms.without_mean().mixed(np.eye(len(waveforms))[chosen])
+        result = Expansion(terms, Waveforms.stacked([Waveforms.one(waveforms.omega), varying]))
+        result = result._without_zeros(team)
+        if len(result.terms) == 1:
+            return Expansion(result.terms, Waveforms.one(waveforms.omega))
+        return result
+
+    def _real_part(self) -> Expansion:
+        """Return Re M(t) = sum_j Re f_j Re M_j + Re(i f_j) Im M_j."""
+        turned = self.waveforms.mixed(1j * np.eye(len(self.terms)))
+        terms = [_with_data(term, term.data.real) for term in self.terms]
+        terms += [_with_data(term, term.data.imag) for term in self.terms]
+        return Expansion(terms, Waveforms.stacked([self.waveforms, turned]).real_part())
+
+    def _imaginary_part_vanishes(self, team: Team) -> bool:
+        # Random combinations of the waveforms' features stand for all times at once.
+        real, imaginary = self._real_part(), self._times(-1j)._real_part()
+        features = imaginary.waveforms.features()
+        probes = np.random.default_rng(0).standard_normal((features.shape[1], 2))
+        amplitudes = np.abs(self.waveforms.features()).sum(axis=1)
+        size = _row_sums(combined_rows(np.tile(amplitudes, 2), [abs(t) for t in real.terms]))
+        excess = max(
+            (_row_sums(combined_rows(weights, imaginary.terms)) > _ROUNDING * size).any()
+            for weights in (features @ probes).T
+        )
+        return not team.any(excess)
+
+    def _times(self, factor: complex) -> Expansion:
+        return replace(self, waveforms=self.waveforms.mixed(factor * np.eye(len(self.terms))))
+
+    def _without_zeros(self, team: Team) -> Expansion:
+        used = team.max(np.array([term.data.any() for term in self.terms])).astype(bool)
+        used &= self.waveforms.features().any(axis=1)
+        used[0] = True
+        terms = [term for term, keep in zip(self.terms, used, strict=True) if keep]
+        return Expansion(terms, self.waveforms.mixed(np.eye(len(used))[used]))
+
+
+def _with_data(term: Sparse, data: Array) -> Sparse:
+    result = sp.csr_matrix((data, term.indices, term.indptr), shape=term.shape, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+def _row_sums(term: Sparse) -> Array:
+    return np.asarray(abs(term).sum(axis=1)).ravel()
+
+
+def _independent(waveforms: Waveforms, real: bool) -> tuple[Array, Array]:
+    """Choose independent waveforms, and return them with the weights that give all from them."""
+    features = waveforms.features()
+    features = np.hstack([features.real, features.imag]) if real else features
+    sizes = np.linalg.norm(features, axis=1)
+    varying = np.flatnonzero(sizes)
+    if not len(varying):
+        return varying, np.zeros((0, len(sizes)))
+    unit = features[varying] / sizes[varying, None]
+    _, triangle, order = scipy.linalg.qr(unit.T, mode="economic", pivoting=True)
+    # Only plain repeats are merged: a near dependence would trade a term for huge weights.
+    rank = int(np.sum(np.abs(np.diag(triangle)) > _ROUNDING))
+    order = varying[order]
+    weights = np.zeros((rank, len(sizes)), dtype=triangle.dtype)
+    weights[:, order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    weights[np.abs(weights) < _ROUNDING] = 0
+    return order[:rank], weights * sizes / sizes[order[:rank], None]
