@@ -1,0 +1,1 @@
+"""Files in and out: systems, input signals, tables and pictures of modes."""
