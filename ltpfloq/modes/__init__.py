@@ -1,0 +1,1 @@
+"""Floquet modes: finding them, checking them, ranking them."""

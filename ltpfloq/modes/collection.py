@@ -1,0 +1,173 @@
+"""The modes found so far: centred, each family once, and closed under conjugation."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ltpfloq.modes import eigenspaces
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.centring import aligned, centred, family_distance, family_spacing
+from ltpfloq.modes.residual import mode_rate
+from ltpfloq.modes.verification import verified
+from ltpfloq.system import harmonics
+from ltpfloq.system.periodic import PeriodicSystem
+
+# Exponents that agree to this share are one repeated exponent, however small their errors.
+REPEATED = 1e-9
+# Blocks this close are compared by their eigenfunctions.
+NEARBY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Eigenspace:
+    """All that is known of one exponent, on one branch, and the centred blocks it consists of.
+
+    If `mirrored`, its conjugate is a different eigenspace, whose blocks are among the members too.
+    """
+
+    block: ModeBlock
+    members: Sequence[ModeBlock]
+    mirrored: bool
+
+
+class ModeCollection:
+    """Converged blocks of one system. `add` is collective."""
+
+    def __init__(self, system: PeriodicSystem, tol: float) -> None:
+        self.system = system
+        self.tol = tol
+        self._omega = family_spacing(system)
+        self._spaces: list[_Eigenspace] = []
+        self._centres = np.zeros(0, complex)
+        self._reaches = np.zeros(0)
+
+    @classmethod
+    def of(
+        cls, system: PeriodicSystem, tol: float, blocks: Iterable[ModeBlock]
+    ) -> "ModeCollection":
+        """Adopt, unchecked, the blocks of another collection after scaling or lifting them."""
+        collection = cls(system, tol)
+        collection._hold([_Eigenspace(block, [block], False) for block in blocks])
+        return collection
+
+    @property
+    def blocks(self) -> list[ModeBlock]:
+        """The blocks; the two of a conjugate pair are neighbours."""
+        return [member for space in self._spaces for member in space.members]
+
+    @property
+    def count(self) -> int:
+        """The number of modes, a conjugate pair counting as two."""
+        return sum(block.size for block in self.blocks)
+
+    def add(self, block: ModeBlock) -> bool:
+        """Add a verified block, and its conjugate. False if it holds no new mode.
+
+        Blocks held before may be replaced, when the new one repeats their exponent.
+        """
+        if not np.isfinite(block.residual):
+            return False
+        system = self.system
+        block = centred(system, block.lifted())
+        acceptable = max(self.tol, 10 * block.residual)
+        near = self._near(block)
+        if near:
+            part = eigenspaces.new_part(system, block, [known for _, known in near], acceptable)
+            if part is None:
+                return False
+            near = [(space, known) for space, known in near if self._repeats(known, part, block)]
+            block = part
+        if near:
+            parts = [*(known for _, known in near), block]
+            acceptable = max(acceptable, *(10 * part.residual for part in parts))
+            merged = verified(system, *eigenspaces.stacked(parts))
+            if merged.residual <= acceptable:
+                block = replace(merged, scales=block.scales)
+                absorbed = [space for space, _ in near]
+                self._hold([space for space in self._spaces if space not in absorbed])
+        space = self._completed(block, acceptable)
+        self._spaces.append(space)
+        self._centres = np.append(self._centres, space.block.exponent)
+        self._reaches = np.append(self._reaches, self._reach(space.block))
+        return True
+
+    def _hold(self, spaces: list[_Eigenspace]) -> None:
+        self._spaces = spaces
+        self._centres = np.array([space.block.exponent for space in spaces], complex)
+        self._reaches = np.array([self._reach(space.block) for space in spaces])
+
+    def _radius(self, block: ModeBlock) -> float:
+        """How far from the block's mean exponent another may lie and be the same one."""
+        scale = abs(block.exponent) + self._omega
+        error = block.error - block.model_error
+        if block.residual > self.tol:
+            error = min(error, 1e-6 * scale)
+        spread = abs(block.exponents - block.exponent).max()
+        return float(error + spread + REPEATED * abs(block.exponent))
+
+    def _reach(self, block: ModeBlock) -> float:
+        rate = mode_rate(self.system, block.R)
+        doubt = min(block.error - block.model_error, 1e-2 * (rate + self._omega))
+        return 3 * (self._radius(block) + doubt) + NEARBY * rate
+
+    def _near(self, block: ModeBlock) -> list[tuple[_Eigenspace, ModeBlock]]:
+        """The known eigenspaces, and conjugates of them, near the block and on its branch."""
+        reaches, near = self._reaches + self._reach(block), []
+        for mirror in (False, True):
+            centres = self._centres.conj() if mirror else self._centres
+            for i in np.flatnonzero(
+                family_distance(centres, block.exponent, self._omega) <= reaches
+            ):
+                space = self._spaces[i]
+                if space.mirrored or not mirror:
+                    known = space.block.conjugated() if mirror else space.block
+                    near.append((space, aligned(known.lifted(), block.exponent, self._omega)))
+        return near
+
+    def _repeats(self, known: ModeBlock, part: ModeBlock, whole: ModeBlock) -> bool:
+        """Whether a known block has the exponent of `part`, the new part of `whole`."""
+        if abs(known.exponent - part.exponent) <= self._radius(known) + self._radius(part):
+            return True
+        return part.size < whole.size and eigenspaces.overlap(self.system, known, whole) > 0.5
+
+    def _is_own_conjugate(self, block: ModeBlock) -> bool:
+        mirror = block.exponent.conjugate()
+        distance = family_distance(mirror, block.exponent, self._omega)
+        if distance <= 2 * self._radius(block):
+            return True
+        if distance > 2 * self._reach(block):
+            return False
+        conjugate = aligned(block.conjugated(), block.exponent, self._omega)
+        return eigenspaces.overlap(self.system, block, conjugate) > 0.5
+
+    def _completed(self, block: ModeBlock, acceptable: float) -> _Eigenspace:
+        system = self.system
+        real = system.real and self._is_own_conjugate(block)
+        if real:
+            block = eigenspaces.made_real(system, block, acceptable)
+        elif system.real and block.exponent.imag < 0:
+            block = block.conjugated()
+        block = self._normalised(block)
+        members = eigenspaces.centred_members(system, block, real, acceptable)
+        mirrored = system.real and not real
+        if mirrored:
+            members = [one for member in members for one in (member, member.conjugated())]
+        return _Eigenspace(block, members, mirrored)
+
+    def _normalised(self, block: ModeBlock) -> ModeBlock:
+        """Right functions of unit norm, with a phase independent of how they were found."""
+        team, layout = self.system.team, self.system.layout
+        probe = np.cos(np.arange(layout.start, layout.stop) ** 1.5)
+        values = team.sum(block.right.sum(axis=-1) @ probe)
+        factors = np.exp(-1j * np.angle(values)) / harmonics.norms(team, block.right)
+        # A real function must stay real, so rounding may not turn it.
+        factors = np.where(abs(factors.imag) < 1e-6 * abs(factors), factors.real, factors)
+        if np.allclose(factors, 1, rtol=0, atol=1e-14):
+            return block
+        return replace(
+            block,
+            R=np.diag(block.exponents) + np.triu(block.R, 1) * factors / factors[:, None],
+            right=block.right * factors[:, None, None],
+            left=block.left / factors.conj()[:, None, None],
+        )

@@ -1,0 +1,141 @@
+"""How far a function is from being an eigenfunction, whatever the units and the mesh.
+
+Harmonic k of equation i is weighted by D = 1 / (a + (ν + |k|ω) e), where a and e are the sizes of
+row i of A and E, and ν is the mode's own rate. The residual r = L p - λ E p is then compared with
+ν E p, and not with A p, so that stiffness elsewhere in the system cannot hide it. What rounding
+must leave in r is taken off first, so every tolerance can be met.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltpfloq.modes.block import combined
+from ltpfloq.modes.centring import family_spacing
+from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.periodic import PeriodicSystem
+
+# The weighted residual that rounding may leave in an eigenfunction of unit norm.
+ROUNDING = 50 * EPSILON
+# An exponent may move by this multiple of (residual x ν), to first order, before its
+# sensitivity tightens the residual.
+SENSITIVITY = 30.0
+# Keeps the measure finite and smooth for an exponent that is zero.
+SOFTENING = 1e5
+
+
+@dataclass(frozen=True)
+class Residual:
+    """One side's residual.
+
+    Attributes:
+        total: the relative residual, to compare with a tolerance.
+        inside, outside: the same over harmonics up to N, and beyond. Iterating reduces the first;
+            only a larger N reduces the second.
+        vectors: L P - E P R (or its adjoint counterpart) in the widened window.
+        perturbation: the change in R that this residual and rounding can amount to.
+        rounding: the part of that which is due to rounding.
+    """
+
+    total: float
+    inside: float
+    outside: float
+    vectors: Array
+    perturbation: float
+    rounding: float
+
+
+def mode_rate(system: PeriodicSystem, R: Array | complex) -> float:
+    """The ν that residuals are relative to: |λ|, kept away from zero by a share of ω."""
+    size = np.linalg.norm(R, 2) if np.size(R) > 1 else np.abs(R).sum()
+    return float(size + 1e-3 * min(family_spacing(system), system.rate))
+
+
+def images(system: PeriodicSystem, functions: Array, adjoint: bool = False) -> tuple[Array, Array]:
+    """L x and E x, or their adjoints, in a window widened so that truncation shows."""
+    depth = harmonics.depth(functions)
+    # The harmonics of a rough coefficient never end, but most of the residual lies close by.
+    depth += min(system.bandwidth, max(3 * depth, 32)) if system.rough else system.bandwidth
+    return system.operator(functions, depth, adjoint), system.mass(functions, depth, adjoint)
+
+
+def squares(functions: Array) -> Array:
+    """Squared magnitudes summed over the functions: (rows, harmonics)."""
+    return np.asarray(sum(f.real**2 + f.imag**2 for f in functions))
+
+
+def _row_sizes(system: PeriodicSystem, adjoint: bool) -> tuple[Array, Array]:
+    a = system.A.column_sizes if adjoint else system.A.row_sizes
+    e = system.E.column_sizes if adjoint else system.E.row_sizes
+    # An integrator's row of A is empty, and gives no scale of its own.
+    return np.where(a > 0, a, system.rate * e), e
+
+
+def _influence(system: PeriodicSystem, dual: Array | None) -> tuple[Array, Array]:
+    """How much each equation's residual moves the exponent: inside the window, and outside."""
+    if dual is None:
+        return np.zeros(system.layout.size), np.zeros(system.layout.size)
+    energy, depth = squares(dual), harmonics.depth(dual)
+    whole = np.sqrt(energy.sum(axis=1))
+    if not system.rough:
+        return whole, whole
+    # A rough residual hardly decays, but out there it meets only the tail of the dual.
+    return whole, np.sqrt(energy @ (abs(harmonics.orders(depth)) >= depth // 2))
+
+
+def residual_of(
+    system: PeriodicSystem,
+    R: Array | complex,
+    functions: Array,
+    adjoint: bool = False,
+    dual: Array | None = None,
+    applied: tuple[Array, Array] | None = None,
+) -> Residual:
+    """The residual of right eigenfunctions, or of left ones if `adjoint`. Collective.
+
+    Args:
+        R: the exponent or the r x r block; the same for both sides, not conjugated.
+        functions: (r, rows, 2N+1).
+        dual: the other side's functions, scaled so that Q* E P = I. With them the equations that
+            the exponent is sensitive to count in full, and `perturbation` includes the condition.
+        applied: `images(system, functions, adjoint)`, if it is at hand.
+    """
+    R = np.atleast_2d(R)
+    operated, weighted = applied or images(system, functions, adjoint)
+    vectors = operated - combined(weighted, R.conj().T if adjoint else R)
+    rate = mode_rate(system, R)
+    numbers = abs(harmonics.orders(harmonics.depth(vectors)))
+    a, e = _row_sizes(system, adjoint)
+    sizes = a[:, None] + e[:, None] * (rate + system.omega * numbers)
+    sizes = np.where(sizes > 0, sizes, np.inf)
+
+    beyond = numbers > harmonics.depth(functions)
+    windows = np.column_stack([np.ones(len(beyond)), ~beyond, beyond])
+    defect = squares(vectors)
+    influence, edge = _influence(system, dual)
+    moved = np.sqrt(defect @ windows[:, 1:])
+    moved = influence @ moved[:, 0], edge @ moved[:, 1]
+    local = [
+        *((defect / sizes**2).sum(axis=0) @ windows),
+        squares(functions).sum(),
+        (squares(weighted) / sizes**2).sum(),
+        ((influence * (a + rate * e)) ** 2).sum(),
+        sum(moved),
+        *moved,
+    ]
+    sums = system.team.sum(np.array(local))
+    norms, (length, mass, condition), movement = np.sqrt(sums[:3]), np.sqrt(sums[3:6]), sums[6:]
+    if not (length > 0 and np.isfinite(sums).all()):
+        return Residual(np.inf, np.inf, np.inf, vectors, np.inf, np.inf)
+
+    floor = ROUNDING * length
+    plain = np.maximum(norms / length, (norms - floor) / (rate * mass + SOFTENING * floor))
+    measure = plain
+    if condition > 0:
+        allowed = SENSITIVITY * len(R) * rate + SOFTENING * floor * condition
+        measure = np.maximum(plain, (movement - floor * condition) / allowed)
+    rounding = float(4 * EPSILON * length * condition / len(R))
+    perturbation = float(movement[0] + rate * plain[0] + rounding)
+    total, inside, outside = map(float, measure)
+    return Residual(total, inside, outside, vectors, perturbation, rounding)

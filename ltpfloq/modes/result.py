@@ -1,0 +1,208 @@
+"""Floquet modes as the user gets them."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ltpfloq.errors import InputError
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.ranking import leading, ranked
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.harmonics import evaluate
+from ltpfloq.system.periodic import PeriodicSystem
+
+STABLE, UNSTABLE, MARGINAL = "stable", "unstable", "marginal within the error"
+LONGEST_TABLE = 40
+
+
+def verdict_of(blocks: Sequence[ModeBlock]) -> str:
+    """What these modes say about stability, given their errors."""
+    if any(block.exponents.real.max() > block.error for block in blocks):
+        return UNSTABLE
+    if all(block.exponents.real.max() < -block.error for block in blocks):
+        return STABLE
+    return MARGINAL
+
+
+class Modes:
+    """Floquet modes, most dominant or rightmost first. Every array is the same on all ranks.
+
+    With P(t), Q(t) and R they are a partial Floquet transformation: x = P(t) exp(Rt) z solves the
+    unforced system, and Q(t)* E(t) P(t) = M = I at every time.
+
+    Attributes:
+        exponents: the exponents λ, each the member of λ + ikω whose harmonics are centred on 0.
+        dominance: by the measure asked for. Infinite for a neutral mode, 0 for one that the ports
+            cannot see, NaN without ports. The modes of a block share one value.
+        residuals: the larger of the left and right relative residuals.
+        errors: estimates of the absolute errors of the exponents.
+        verdict: "stable", "unstable" or "marginal within the error", judged from every mode that
+            was found. Only `rightmost_modes` and `all_modes` look for the modes that decide it.
+        complete: whether there is evidence that no mode which belongs in the list is missing.
+        evidence: what that evidence is, or why there is none.
+        iterations: iterations until the last of these modes converged.
+        check_iterations: iterations spent after that, on checking completeness.
+        solves: all linear solves, checks included.
+        history: the search's record of its iterations.
+        omega: the frequency of the system, 0 if it has none.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[ModeBlock],
+        dominance: Sequence[float] | Array,
+        *,
+        omega: float,
+        system: PeriodicSystem | None = None,
+        rows: int = 0,
+        order: str = "dominance",
+        measure: str = "energy",
+        verdict: str | None = None,
+        complete: bool = False,
+        evidence: str = "",
+        iterations: int = 0,
+        check_iterations: int = 0,
+        solves: int = 0,
+        history: Sequence[Any] = (),
+    ) -> None:
+        """Internal. `dominance` has one value a block; `rows` counts only with no system."""
+        self._blocks = list(blocks)
+        self._system = system
+        self._rows = rows if system is None else system.layout.size
+        self._order = order
+        self._measure = measure
+        sizes = np.array([block.size for block in blocks], int)
+        self.exponents: Array = np.array([z for b in blocks for z in b.exponents], complex) + 0.0
+        self.dominance: Array = np.repeat(np.array(dominance, float), sizes)
+        self.residuals: Array = np.repeat([block.residual for block in blocks], sizes)
+        self.errors: Array = np.repeat([block.error for block in blocks], sizes)
+        self.verdict = verdict or verdict_of(blocks)
+        self.complete = bool(complete)
+        self.evidence = evidence
+        self.iterations = int(iterations)
+        self.check_iterations = int(check_iterations)
+        self.solves = int(solves)
+        self.history = history
+        self.omega = float(omega)
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    @property
+    def multipliers(self) -> Array:
+        """exp(λT); 0 or infinite beyond the range of floats. With no period, T is taken as 1."""
+        powers = self.exponents * (2 * np.pi / self.omega if self.omega else 1.0)
+        turns = np.exp(1j * powers.imag)
+        turns[self.exponents.imag == self.omega / 2] = -1 if self.omega else 1
+        result = np.zeros_like(turns)
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            sizes = np.exp(powers.real)
+            result.real = sizes * turns.real
+            result.imag = np.where(turns.imag == 0, 0.0, sizes * turns.imag)
+        return result
+
+    @property
+    def harmonics(self) -> int:
+        """The number N of harmonics, -N..N, in which the eigenfunctions are held."""
+        return max((block.harmonics for block in self._blocks), default=0)
+
+    @property
+    def R(self) -> Array:
+        """The constant matrix with L P = E P R: diagonal, but for the blocks of defective modes."""
+        return np.asarray(
+            linalg.block_diag(np.zeros((0, 0), complex), *(b.R for b in self._blocks))
+        )
+
+    @property
+    def M(self) -> Array:
+        """Q(t)* E(t) P(t): the identity, since Q is scaled to make it so."""
+        return np.eye(len(self), dtype=complex)
+
+    def P(self, t: float) -> Array:
+        """The right eigenfunctions at time t: this rank's rows x modes."""
+        return self._at(t, left=False)
+
+    def Q(self, t: float) -> Array:
+        """The left eigenfunctions at time t: this rank's rows x modes."""
+        return self._at(t, left=True)
+
+    def _at(self, t: float, left: bool) -> Array:
+        if isinstance(t, np.ndarray) and t.ndim == 0:
+            t = t.item()
+        if not isinstance(t, Real) or not np.isfinite(float(t)):
+            raise InputError(f"t must be one finite real time, found {t!r}")
+        columns = []
+        for block in self._blocks:
+            values = evaluate(block.left if left else block.right, self.omega, np.array([t]))
+            columns.append(block.rows_of(values, left)[..., 0].T)
+        return np.hstack(columns) if columns else np.zeros((self._rows, 0), complex)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the modes to a file that `ltpfloq.load` reads. Call it on every rank."""
+        import_module("ltpfloq.modes.storage").save_modes(self, path)
+
+    def __repr__(self) -> str:
+        first = f"by {self._measure} dominance" if self._order == "dominance" else "rightmost first"
+        lines = [
+            f"{len(self)} Floquet mode{'s' * (len(self) != 1)}, {first}, N = {self.harmonics}",
+            (
+                f"{'':>4} {'Re exponent':>16} {'Im exponent':>16} {'error':>8} "
+                f"{'dominance':>11} {'residual':>8}"
+            ),
+        ]
+        for i, z in enumerate(self.exponents[:LONGEST_TABLE]):
+            value = "-" if np.isnan(self.dominance[i]) else f"{self.dominance[i]:.5g}"
+            lines.append(
+                f"{i + 1:>4} {z.real:>16.9g} {z.imag:>16.9g} {self.errors[i]:>8.1e} "
+                f"{value:>11} {self.residuals[i]:>8.1e}"
+            )
+        if len(self) > LONGEST_TABLE:
+            lines.append(f"{'':>4} and {len(self) - LONGEST_TABLE} more")
+        lines.append(f"The modes found are {self.verdict}.")
+        status = "Complete" if self.complete else "May be incomplete"
+        return "\n".join([*lines, f"{status}: {self.evidence}" if self.evidence else status + "."])
+
+
+def assemble_modes(
+    collection: ModeCollection,
+    *,
+    order: str = "dominance",
+    measure: str = "energy",
+    count: int | None = None,
+    keep_unseen: bool = False,
+    **record: Any,
+) -> Modes:
+    """The leading `count` modes of a collection, or all, in order. Collective.
+
+    Args:
+        order: "dominance", which leaves out modes that the ports cannot see unless `keep_unseen`,
+            or "real".
+        record: `iterations`, `check_iterations`, `solves`, `complete`, `evidence`, `history`.
+    """
+    system = collection.system
+    units = ranked(system, collection.blocks, order, measure)
+    if order == "dominance" and not keep_unseen:
+        units = [unit for unit in units if unit.dominance != 0]
+    units = leading(units, count)
+    blocks = [block for unit in units for block in unit.blocks]
+    verdict = verdict_of(collection.blocks)
+    if verdict != verdict_of(blocks):
+        worst = max(collection.blocks, key=lambda block: block.exponent.real + block.error)
+        remark = f"The verdict is due to a mode that is not listed, at {worst.exponent:.6g}."
+        record["evidence"] = f"{record.get('evidence', '')} {remark}".strip()
+    return Modes(
+        blocks,
+        [unit.dominance for unit in units for _ in unit.blocks],
+        omega=system.omega,
+        system=system,
+        order=order,
+        measure=measure,
+        verdict=verdict,
+        **record,
+    )
