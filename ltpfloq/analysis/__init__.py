@@ -1,0 +1,1 @@
+"""What a system does: frequency responses, simulation and norms."""
