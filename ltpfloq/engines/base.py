@@ -1,0 +1,188 @@
+"""What the two engines do alike, in terms of the few things that they do differently."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ltpfloq.engines.backend import Backend
+from ltpfloq.engines.choice import SolverChoice, read_choice
+from ltpfloq.engines.harmonic_operator import HarmonicOperator
+from ltpfloq.engines.iteration import lengths
+from ltpfloq.engines.plugins import PluginInverse
+from ltpfloq.engines.preconditioners import shifted_function
+from ltpfloq.engines.protocols import Array, Engine, Map, ShiftedSolver, SpatialSolver
+from ltpfloq.engines.radau import integrate_by_radau
+from ltpfloq.engines.shifted import EscalatingSolver
+from ltpfloq.engines.spatial import (
+    KrylovInverse,
+    approximate_inverse,
+    default_method,
+    mean_product,
+    mean_rows,
+    near_shift,
+)
+from ltpfloq.engines.stepping import InitialValueProblem
+from ltpfloq.engines.structure import is_assembled, is_real
+from ltpfloq.errors import ConvergenceError, InputError
+from ltpfloq.system.layout import Layout
+
+if TYPE_CHECKING:
+    from ltpfloq.system.periodic import PeriodicSystem
+
+# How well a user's solver, or an unpreconditioned one, must do to serve as a preconditioner.
+_LOOSE = 1e-4
+
+
+class BaseEngine(Engine, Backend):
+    """An engine holds no resources of its own; what it hands out does."""
+
+    def shifted_solver(
+        self, system: PeriodicSystem, harmonics: int, solver: object = None
+    ) -> ShiftedSolver:
+        choice = read_choice(solver).available_on(self)
+        return EscalatingSolver(HarmonicOperator(self, system, harmonics), choice, self.stage)
+
+    def spatial_solver(
+        self, system: PeriodicSystem, shift: complex, solver: object = None, exact: bool = False
+    ) -> SpatialSolver:
+        choice, shift = read_choice(solver).available_on(self), complex(shift)
+        readable = is_assembled(system, mean_only=True)
+        with self.stage("preconditioner set-up"):
+            inner = None
+            if readable or choice.plugin is not None:
+                inner = self._mean_inverse(system, shift, choice)
+        if inner is not None and (inner.exact or not exact):
+            return inner
+        return KrylovInverse(
+            self,
+            system.layout,
+            choice,
+            mean_product(system, shift),
+            inner,
+            is_real(system, shift),
+            (lambda: self._fallback(system.layout, mean_rows(system, shift))) if readable else None,
+            1e-12 if exact else _LOOSE,
+        )
+
+    def _mean_inverse(
+        self, system: PeriodicSystem, shift: complex, choice: SolverChoice
+    ) -> SpatialSolver:
+        real = is_real(system, shift)
+        if choice.offers("shifted") and not choice.offers("spatial"):
+            # With no harmonics but the mean, sE − L is sE₀ − A₀.
+            whole = shifted_function(HarmonicOperator(self, system, 0), shift, choice.plugin)
+            return PluginInverse(
+                whole,
+                real,
+                lambda x, adjoint: whole(x.T[:, :, None] + 0j, _LOOSE, adjoint)[:, :, 0].T,
+            )
+        method = "lu" if choice.plugin else choice.method or default_method(self, system)
+        return near_shift(
+            system,
+            shift,
+            lambda sigma: approximate_inverse(
+                self, system.layout, mean_rows(system, sigma), sigma, choice, method, real
+            ),
+        )[0]
+
+    def _fallback(self, layout: Layout, rows: Any) -> SpatialSolver:
+        return self.inverse(layout, rows, "lu", None)
+
+    def factor(
+        self, layout: Layout, rows: Any, solver: object = None, exact: bool = True
+    ) -> SpatialSolver:
+        # A plug-in knows σE₀ − A₀, not this matrix, so only names and options count here.
+        choice = read_choice(solver).available_on(self)
+        with self.stage("preconditioner set-up"):
+            inner = self.inverse(layout, rows, choice.method or "lu", choice.options, blocks=True)
+        if inner.exact or not exact:
+            return inner
+        matrix = self.matrix(layout, rows)
+        solver = KrylovInverse(
+            self,
+            layout,
+            choice,
+            lambda x, adjoint: matrix.apply(x.T, adjoint).T,
+            inner,
+            not layout.team.max(int(rows.data.imag.any())),
+            lambda: self._fallback(layout, rows),
+        )
+        solver.owned.enter_context(matrix)
+        return solver
+
+    def largest_eigenpairs(
+        self,
+        layout: Layout,
+        apply: Map,
+        count: int,
+        tol: float,
+        start: Array | None = None,
+        width: int = 1,
+        restarts: int = 300,
+        partial: bool = False,
+    ) -> tuple[Array, Array]:
+        team = layout.team
+        flat = Layout.of_sizes(team, layout.size * width)
+        count = min(count, flat.n)
+        start = np.array(flat.random(1, 0) if start is None else start, dtype=complex).ravel()
+        # The libraries' tests have absolute floors, so they get an operator of norm about 1.
+        scale = 1.0
+
+        def scaled(x: Array) -> Array:
+            with team.together():
+                image = np.ravel(apply(x.copy())) / scale
+                if not np.isfinite(image).all():
+                    raise ConvergenceError("the eigensolver's operator gave NaN or infinity")
+            return image
+
+        before, after = lengths(team, np.array([start, scaled(start)]))
+        scale = float(after / before) or 1.0
+        with self.stage("eigensolver"):
+            values, vectors = self._eigenpairs(flat, scaled, start / before, count, tol, restarts)
+        if len(values) < count and not partial:
+            raise ConvergenceError(
+                f"only {len(values)} of {count} eigenvalues converged in {restarts} restarts; "
+                "ask for fewer, or for a looser tol"
+            )
+        order = np.argsort(-np.abs(values), kind="stable")[:count]
+        return scale * values[order], np.ascontiguousarray(vectors[order])
+
+    @staticmethod
+    def _subspace(count: int) -> int:
+        return max(2 * count + 1, count + 20)
+
+    @abstractmethod
+    def _eigenpairs(
+        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+    ) -> tuple[Array, Array]:
+        """The pairs that converged, in any order, vectors as rows."""
+
+    def integrate(
+        self,
+        system: PeriodicSystem,
+        forcing: Callable[[float], Array] | None,
+        times: Array,
+        observe: Callable[[int, Array], None],
+        rtol: float,
+        x0: Array | None = None,
+    ) -> None:
+        times = np.asarray(times, dtype=float)
+        if not (np.diff(times) >= 0).all():
+            raise InputError("the times must increase")
+        if times.size:
+            with self.stage("time stepping"):
+                self._integrate(
+                    InitialValueProblem(self, system, forcing, times, rtol, x0), observe
+                )
+
+    def _integrate(
+        self, problem: InitialValueProblem, observe: Callable[[int, Array], None]
+    ) -> None:
+        integrate_by_radau(problem, observe)
+
+    def close(self) -> None:
+        """There is nothing to release."""

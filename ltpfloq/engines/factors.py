@@ -1,0 +1,119 @@
+"""Making sparse factors safe: scaled so that no threshold has units, and verified by a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ltpfloq.engines.backend import FactorError
+from ltpfloq.engines.protocols import Array, Map, Resource, SpatialSolver
+
+if TYPE_CHECKING:
+    from ltpfloq.system.layout import Layout
+    from ltpfloq.system.team import Team
+
+# Backward errors: good enough to stop looking for better pivots, and good enough to refine from.
+_STABLE = 1e-12
+_USABLE = 1e-8
+
+
+class Factors(Resource):
+    """Factors, or a preconditioner, as a library made them: for 2-D blocks, and unchecked."""
+
+    exact = True
+
+    def solve(self, block: Array, adjoint: bool) -> Array:
+        """Apply the inverse to each column."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Nothing to do for factors that live in this process alone."""
+
+
+class ScaledInverse(SpatialSolver):
+    """The inverse of M, from factors of diag(scales) M."""
+
+    def __init__(self, factors: Factors, scales: Array) -> None:
+        self._factors: Factors | None = factors
+        self._scales = scales[:, None]
+        self.exact = factors.exact
+        self.solves = 0
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        if self._factors is None:
+            raise ValueError("this solver has been closed")
+        columns = block[:, None] if block.ndim == 1 else block
+        self.solves += columns.shape[1]
+        if columns.shape[1] == 0:
+            return block.copy()
+        if adjoint:
+            answer = self._factors.solve(columns, True)
+            answer *= self._scales
+        else:
+            answer = self._factors.solve(self._scales * columns, False)
+        return answer.reshape(block.shape)
+
+    def close(self) -> None:
+        if self._factors is not None:
+            self._factors.close()
+        self._factors = None
+
+
+def scaled_rows(team: Team, rows: Any, each: bool) -> tuple[Any, Array]:
+    """Scale `each` row, or all alike, by a power of two so that the largest entry is about 1.
+
+    The result is a copy, and real if it is so on every rank.
+    """
+    rows = sp.csr_matrix(rows, dtype=np.result_type(rows.dtype, float), copy=True)
+    rows.sum_duplicates()
+    if not team.max(int(np.iscomplexobj(rows.data) and rows.data.imag.any())):
+        rows.data = np.ascontiguousarray(rows.data.real)
+    else:
+        rows.data = rows.data.astype(complex, copy=False)
+    lengths = np.diff(rows.indptr)
+    largest = np.zeros(rows.shape[0])
+    largest[lengths > 0] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][lengths > 0])
+    if not each:
+        largest[:] = team.max(float(largest.max(initial=0.0)))
+    scales = np.ldexp(1.0, -np.frexp(largest)[1])
+    rows.data *= np.repeat(scales, lengths)
+    return rows, scales
+
+
+def first_sound(layout: Layout, apply: Map, candidates: Sequence[Callable[[], Factors]]) -> Factors:
+    """The first of some ever more careful factorisations that solves a random problem well."""
+    rhs = np.ascontiguousarray(layout.random(1, 0).real).reshape(layout.size, 1)
+    cause = ""
+    for candidate in candidates:
+        try:
+            factors = candidate()
+        except FactorError as error:
+            cause = str(error)
+            continue
+        backward = _backward_error(layout.team, apply, factors, rhs)
+        needed = _USABLE if candidate is candidates[-1] else _STABLE
+        if backward <= (needed if factors.exact else np.inf):
+            return factors
+        factors.close()
+        cause = f"a trial solve had backward error {backward:.0e}"
+    raise FactorError(f"a matrix of order {layout.n} could not be factored: {cause}")
+
+
+def _backward_error(team: Team, apply: Map, factors: Factors, rhs: Array) -> float:
+    with np.errstate(all="ignore"):
+        x = factors.solve(rhs, False)
+        # Random signs undo the cancellation in M x, which leaves about |M| |x|.
+        parts = (apply(x) - rhs, apply(x * np.sign(rhs)), rhs)
+        residual, product, size = np.sqrt(team.sum(np.array([np.vdot(p, p).real for p in parts])))
+        return float(residual / (product + size)) if np.isfinite(product) else np.nan
+
+
+def by_real_parts(apply: Map, block: Array) -> Array:
+    """Apply a real linear map to the columns of a real or complex block, in real arithmetic."""
+    if not np.iscomplexobj(block):
+        return apply(block.astype(float, copy=False))
+    parts = np.ascontiguousarray(block, dtype=complex).view(float)
+    return np.ascontiguousarray(apply(parts), dtype=float).view(complex)

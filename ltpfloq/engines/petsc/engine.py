@@ -1,0 +1,82 @@
+"""The PETSc engine: distributed matrices, KSP, MUMPS, GAMG, BV, EPS and TS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from petsc4py import PETSc
+
+from ltpfloq.engines.backend import AssembledMatrix, Krylov, Options
+from ltpfloq.engines.base import BaseEngine
+from ltpfloq.engines.factors import Factors, ScaledInverse, first_sound, scaled_rows
+from ltpfloq.engines.petsc.eigensolver import slepc_eigenpairs
+from ltpfloq.engines.petsc.inverses import APPROXIMATE, PetscFactors, lu_settings
+from ltpfloq.engines.petsc.krylov import PetscKrylov
+from ltpfloq.engines.petsc.matrices import INDEX_LIMIT, PetscMatrix
+from ltpfloq.engines.petsc.options import SOLVER_OPTIONS, given
+from ltpfloq.engines.petsc.search_space import BvSpace
+from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
+from ltpfloq.system.matrices import SparseMatrix
+
+if TYPE_CHECKING:
+    from ltpfloq.system.layout import Layout
+
+
+class PetscEngine(BaseEngine):
+    """Every object takes its options from the prefix `ltp_`."""
+
+    name = "petsc"
+    methods = ("lu", "ilu", "gamg", *(["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else []))
+    index_limit = INDEX_LIMIT
+
+    def customised(self, options: Options) -> bool:
+        return given(options, SOLVER_OPTIONS)
+
+    def matrix(self, layout: Layout, rows: Any) -> AssembledMatrix:
+        return PetscMatrix(layout, rows)
+
+    def inverse(
+        self, layout: Layout, rows: Any, method: str, options: Options | None, blocks: bool = False
+    ) -> SpatialSolver:
+        own_type = options is not None and given(options, ("pc_type",))
+        # Scaling each row would spoil the symmetry that multigrid relies on.
+        each = method in ("lu", "direct", "ilu") and not own_type
+        rows, scales = scaled_rows(layout.team, rows, each)
+        if own_type:
+            users = (options or {}).get("pc_type") or PETSc.Options("ltp_").getString("pc_type")
+            settings = [APPROXIMATE["gamg"] if users == "gamg" else {}]
+            if users == "lu":
+                settings = lu_settings(layout.team.size, False)
+        elif method in APPROXIMATE:
+            settings = [APPROXIMATE[method]]
+        else:
+            # PETSc's own LU is the quickest for one column at a time, but it never pivots.
+            settings = lu_settings(layout.team.size, method == "lu" and not blocks)
+        candidates: list[Callable[[], Factors]] = [
+            partial(PetscFactors, layout, rows, setting, options) for setting in settings
+        ]
+        factors = first_sound(layout, SparseMatrix(layout, rows).apply, candidates)
+        return ScaledInverse(factors, scales)
+
+    def krylov(self, layout: Layout, options: Options | None) -> Krylov:
+        return PetscKrylov(layout, options)
+
+    def search_space(self, layout: Layout, harmonics: int, capacity: int) -> SearchSpace:
+        return BvSpace(layout, harmonics, capacity)
+
+    def _eigenpairs(
+        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+    ) -> tuple[Array, Array]:
+        return slepc_eigenpairs(layout, apply, start, count, self._subspace(count), tol, restarts)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        stage = PETSc.Log.Stage(name)
+        stage.push()
+        try:
+            yield
+        finally:
+            stage.pop()

@@ -1,0 +1,1 @@
+"""The serial engine, on SuperLU and ARPACK."""

@@ -1,0 +1,75 @@
+"""The SciPy engine: one process, no compiled dependency beyond SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ltpfloq.engines.backend import AssembledMatrix, Krylov, Options, restart_length
+from ltpfloq.engines.base import BaseEngine
+from ltpfloq.engines.factors import Factors, ScaledInverse, first_sound, scaled_rows
+from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
+from ltpfloq.engines.scipy import lu
+from ltpfloq.engines.scipy.eigensolver import arpack_eigenpairs
+from ltpfloq.engines.scipy.krylov import FlexibleGmres
+from ltpfloq.engines.search_space import ArraySpace
+
+if TYPE_CHECKING:
+    from ltpfloq.system.layout import Layout
+
+
+class _SparseMatrix(AssembledMatrix):
+    def __init__(self, rows: Any) -> None:
+        self._matrix, self._transpose = rows, rows.T
+
+    def apply(self, x: Array, adjoint: bool = False) -> Array:
+        product: Array = (self._transpose @ x.conj().T).conj() if adjoint else self._matrix @ x.T
+        return product.T
+
+    def close(self) -> None:
+        """SciPy's matrices need no release."""
+
+
+class ScipyEngine(BaseEngine):
+    """SuperLU, GCROT, ARPACK and a Radau IIA integrator."""
+
+    name = "scipy"
+    methods: tuple[str, ...] = ("lu", "ilu")
+    index_limit = int(np.iinfo(np.intc).max)  # SuperLU's
+
+    def customised(self, options: Options) -> bool:
+        return False
+
+    def matrix(self, layout: Layout, rows: Any) -> AssembledMatrix:
+        return _SparseMatrix(rows)
+
+    def inverse(
+        self, layout: Layout, rows: Any, method: str, options: Options | None, blocks: bool = False
+    ) -> SpatialSolver:
+        matrix, scales = scaled_rows(layout.team, rows, each=True)
+        candidates: list[Callable[[], Factors]] = []
+        if method == "ilu":
+            candidates.append(partial(lu.SuperLU, matrix, lu.INCOMPLETE))
+        else:
+            if lu.has_usable_diagonal(matrix):
+                candidates.append(partial(lu.SuperLU, matrix, lu.DIAGONAL_PIVOTS))
+            candidates.append(partial(lu.SuperLU, matrix, lu.PARTIAL_PIVOTS))
+        return ScaledInverse(first_sound(layout, matrix.dot, candidates), scales)
+
+    def krylov(self, layout: Layout, options: Options | None) -> Krylov:
+        return FlexibleGmres(restart_length(layout))
+
+    def search_space(self, layout: Layout, harmonics: int, capacity: int) -> SearchSpace:
+        return ArraySpace(layout, harmonics, capacity)
+
+    def _eigenpairs(
+        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+    ) -> tuple[Array, Array]:
+        return arpack_eigenpairs(apply, start, count, self._subspace(count), tol, restarts)
+
+    def stage(self, name: str) -> AbstractContextManager[None]:
+        return nullcontext()

@@ -1,0 +1,147 @@
+"""Solvers for one spatial matrix: σE₀ − A₀, a frozen σE(t) − A(t), or any assembled one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from ltpfloq.engines.backend import Backend, FactorError
+from ltpfloq.engines.choice import SolverChoice
+from ltpfloq.engines.iteration import ROUNDING, Equation, iterate, lengths, random_signs
+from ltpfloq.engines.plugins import PluginFunction, PluginInverse
+from ltpfloq.engines.protocols import Array, SpatialSolver
+from ltpfloq.engines.structure import MULTIGRID_FROM, is_assembled, structure_of
+from ltpfloq.errors import ConvergenceError
+
+if TYPE_CHECKING:
+    from ltpfloq.system.layout import Layout
+    from ltpfloq.system.periodic import PeriodicSystem
+
+T = TypeVar("T")
+Product = Callable[[Array, bool], Array]
+ITERATION_LIMIT = 1000
+
+
+def default_method(backend: Backend, system: PeriodicSystem) -> str:
+    """Multigrid where an LU would outgrow the machine, and LU everywhere else."""
+    large = "gamg" in backend.methods and system.n >= MULTIGRID_FROM
+    return "gamg" if large and structure_of(system).suits_multigrid(system.n) else "lu"
+
+
+def shift_unit(system: PeriodicSystem, shift: complex) -> float:
+    """The rate against which a change of the shift counts as small."""
+    return float(abs(shift) + 1e-3 * system.omega) or 1e-6 * system.rate or 1.0
+
+
+def near_shift(
+    system: PeriodicSystem, shift: complex, build: Callable[[complex], T], offset: float = 0.0
+) -> tuple[T, float]:
+    """Build at shift + offset, moving right for as long as the matrix is singular there."""
+    unit = shift_unit(system, shift)
+    for move in (offset, *(m * unit for m in (ROUNDING, 1e-11, 1e-8, 1e-5) if m * unit > offset)):
+        try:
+            return build(shift + move), move
+        except FactorError as error:
+            cause = error
+    raise FactorError(f"{cause}, at the shift {shift:.6g} and at those near it")
+
+
+def approximate_inverse(
+    backend: Backend,
+    layout: Layout,
+    rows: Any,
+    shift: complex,
+    choice: SolverChoice,
+    method: str,
+    real: bool,
+) -> SpatialSolver:
+    """The user's spatial preconditioner for these rows if there is one, else `method`."""
+    if not choice.offers("spatial"):
+        return backend.inverse(layout, rows, method, choice.options, blocks=True)
+    sigma = shift.real if real else complex(shift)
+    function = PluginFunction(
+        layout.team, lambda: choice.plugin.spatial(sigma, rows, layout.team.comm)
+    )
+    return PluginInverse(function, real, function)
+
+
+def mean_rows(system: PeriodicSystem, shift: complex) -> Any:
+    """The rows of σE₀ − A₀, real if they can be; None for a matrix-free system."""
+    if not is_assembled(system, mean_only=True):
+        return None
+    sigma = shift if shift.imag else shift.real
+    return sigma * system.E.terms[0].rows() - system.A.terms[0].rows()
+
+
+def mean_product(system: PeriodicSystem, shift: complex) -> Product:
+    """The product with σE₀ − A₀ or its adjoint."""
+    mass, stiffness = system.E.terms[0], system.A.terms[0]
+
+    def product(x: Array, adjoint: bool) -> Array:
+        sigma = shift.conjugate() if adjoint else shift
+        return sigma * mass.apply(x, adjoint) - stiffness.apply(x, adjoint)
+
+    return product
+
+
+class KrylovInverse(SpatialSolver):
+    """A solve to `tol` by a Krylov method, with a second solver to turn to if it stalls."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        layout: Layout,
+        choice: SolverChoice,
+        product: Product,
+        inner: SpatialSolver | None,
+        real: bool,
+        fallback: Callable[[], SpatialSolver] | None,
+        tol: float = 1e-12,
+    ) -> None:
+        self._layout, self._product, self._inner = layout, product, inner
+        self._real, self._fallback, self._tol = real, fallback, tol
+        self.owned = ExitStack()
+        self._krylov = self.owned.enter_context(backend.krylov(layout, choice.options))
+        self._signs = random_signs(layout)
+        self.exact = tol <= 1e-12
+        self.solves = 0
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        rhs = np.array(np.atleast_2d(block.T), dtype=complex, order="C")
+        self.solves += len(rhs)
+        if len(rhs) == 0:
+            return block.copy()
+        outcome = iterate(self._krylov, self._equation(adjoint), rhs, self._tol, ITERATION_LIMIT)
+        if outcome.failure is not None and self._fallback is not None and self._inner is not None:
+            self._inner.close()
+            self._inner, self._fallback = self._fallback(), None
+            outcome = iterate(self._krylov, self._equation(adjoint), rhs, self._tol, 20)
+        if outcome.failure is not None:
+            raise ConvergenceError(
+                f"a spatial solve stalled ({outcome.failure}); try solver='lu', or a better "
+                "preconditioner of your own"
+            )
+        x = outcome.x.real if self._real and not np.iscomplexobj(block) else outcome.x
+        return x.T.reshape(block.shape)
+
+    def _equation(self, adjoint: bool) -> Equation:
+        team, inner = self._layout.team, self._inner
+
+        def apply(x: Array) -> Array:
+            return self._product(x.T, adjoint).T
+
+        return Equation(
+            team,
+            apply,
+            lambda x: x.copy() if inner is None else inner.solve(x.T, adjoint).T,
+            lambda x: ROUNDING * lengths(team, apply(x * self._signs)),
+            inner is not None and inner.exact,
+        )
+
+    def close(self) -> None:
+        self.owned.close()
+        if self._inner is not None:
+            self._inner.close()
