@@ -11,6 +11,7 @@ from ltpfloq.modes.centring import aligned, centred, family_distance, family_spa
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.verification import verified
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 
 # Exponents that agree to this share are one repeated exponent, however small their errors.
@@ -31,6 +32,11 @@ class _Eigenspace:
     mirrored: bool
 
 
+def are_conjugate(first: ModeBlock, second: ModeBlock) -> bool:
+    """Whether two blocks of a real system are a conjugate pair, as a collection makes them."""
+    return bool(first.exponent.imag) and np.array_equal(first.exponents.conj(), second.exponents)
+
+
 class ModeCollection:
     """Converged blocks of one system. `add` is collective."""
 
@@ -39,6 +45,7 @@ class ModeCollection:
         self.tol = tol
         self._omega = family_spacing(system)
         self._spaces: list[_Eigenspace] = []
+        self._count = 0
         self._centres = np.zeros(0, complex)
         self._reaches = np.zeros(0)
 
@@ -51,6 +58,21 @@ class ModeCollection:
         collection._hold([_Eigenspace(block, [block], False) for block in blocks])
         return collection
 
+    def unscaled(self, system: PeriodicSystem, rows: Array, columns: Array) -> "ModeCollection":
+        """The same blocks, in order, as those of `system`, which these scales had equilibrated."""
+        blocks: list[ModeBlock] = []
+        before = None
+        for block in self.blocks:
+            if system.real and before is not None and are_conjugate(before, block):
+                blocks.append(blocks[-1].conjugated())
+                before = None
+                continue
+            before, block = block, block.scaled(rows, columns)
+            if block.basis is None:
+                block = self._normalised(centred(system, block))
+            blocks.append(block)
+        return ModeCollection.of(system, self.tol, blocks)
+
     @property
     def blocks(self) -> list[ModeBlock]:
         """The blocks; the two of a conjugate pair are neighbours."""
@@ -59,7 +81,7 @@ class ModeCollection:
     @property
     def count(self) -> int:
         """The number of modes, a conjugate pair counting as two."""
-        return sum(block.size for block in self.blocks)
+        return self._count
 
     def add(self, block: ModeBlock) -> bool:
         """Add a verified block, and its conjugate. False if it holds no new mode.
@@ -88,12 +110,14 @@ class ModeCollection:
                 self._hold([space for space in self._spaces if space not in absorbed])
         space = self._completed(block, acceptable)
         self._spaces.append(space)
+        self._count += sum(member.size for member in space.members)
         self._centres = np.append(self._centres, space.block.exponent)
         self._reaches = np.append(self._reaches, self._reach(space.block))
         return True
 
     def _hold(self, spaces: list[_Eigenspace]) -> None:
         self._spaces = spaces
+        self._count = sum(block.size for block in self.blocks)
         self._centres = np.array([space.block.exponent for space in spaces], complex)
         self._reaches = np.array([self._reach(space.block) for space in spaces])
 

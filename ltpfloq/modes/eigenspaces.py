@@ -109,7 +109,8 @@ def _turned_real(
         harmonics.inner(system.team, y, x)[0, 0] / harmonics.norms(system.team, x)[0] ** 2
         for x, y in ((block.right, mirror.right), (block.left, mirror.left))
     ]
-    if abs(abs(turns[0]) - 1) > 1e-12 or abs(turns[1] - turns[0]) > 1e-6:
+    noise = float(np.clip(10 * block.residual, 1e-6, 1e-2))
+    if abs(abs(turns[0]) - 1) > noise**2 or abs(turns[1] - turns[0]) > noise:
         return None
     phase = np.sqrt(turns[0] / abs(turns[0]))
     return replace(

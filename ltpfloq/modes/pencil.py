@@ -1,0 +1,136 @@
+"""The finite part of a pencil L - λE, as a dense matrix with no infinite eigenvalues in it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from ltpfloq.errors import InputError
+from ltpfloq.system.arrays import EPSILON, Array, Sparse, product
+
+# Singular values below this share of the largest count as zero.
+RANK_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class FinitePart:
+    """M has the finite eigenvalues; `right` and `left` map its eigenvectors to the pencil's."""
+
+    M: Array
+    right: Callable[[Array], Array]
+    left: Callable[[Array], Array]
+
+
+def finite_part(L: Sparse, E: Sparse | None) -> FinitePart:
+    """Deflate the infinite eigenvalues exactly. QZ would return some of them as huge finite ones."""
+    if E is None:
+        return FinitePart(L.toarray(), lambda x: x, lambda y: y)
+    V, W = _without_algebraic_states(L, E)
+    mass = _projected(W, E, V)
+    # E in its own units, since its rank must not depend on those of the states.
+    rows, columns = _unit_scales(mass)
+    V, W = V @ sparse.diags(columns), W @ sparse.diags(rows)
+    mass, stiffness = mass * rows[:, None] * columns, _projected(W, L, V)
+    right = _finite_subspace(stiffness, mass)
+    if right is not None:
+        left = _finite_subspace(stiffness.conj().T, mass.conj().T)
+        if left is None or left.shape != right.shape:
+            raise InputError("the rank of E cannot be decided in floating point; rescale the model")
+        V, W = V @ right, W @ left
+        mass, stiffness = (left.conj().T @ M @ right for M in (mass, stiffness))
+    if not len(mass):
+        return FinitePart(mass, lambda x: x, lambda y: y)
+    before, after = _inverse_factors(mass)
+    V, W = V @ after, W @ before.conj().T
+    M = before @ stiffness @ after
+    if abs(M - M.conj().T).max() <= 1e-14 * abs(M).max():
+        M = (M + M.conj().T) / 2
+    return FinitePart(M, lambda x: product(V, x), lambda y: product(W, y))
+
+
+def _projected(W: Array | Sparse, M: Sparse, V: Array | Sparse) -> Array:
+    result = W.conj().T @ (M @ V)
+    return np.asarray(result.toarray() if sparse.issparse(result) else result)
+
+
+def _inverse_factors(mass: Array) -> tuple[Array, Array]:
+    """F and G with F mass G = I; G = F* for a definite mass, which keeps a symmetry."""
+    if abs(mass - mass.conj().T).max() <= 1e-14 * abs(mass).max():
+        try:
+            F = linalg.solve_triangular(
+                linalg.cholesky(mass, lower=True), np.eye(len(mass)), lower=True
+            )
+        except linalg.LinAlgError:
+            pass
+        else:
+            return F, F.conj().T
+    return np.linalg.inv(mass), np.eye(len(mass))
+
+
+def _unit_scales(mass: Array) -> tuple[Array, Array]:
+    sizes, rows, columns = abs(mass), np.ones(len(mass)), np.ones(len(mass))
+    for _ in range(10):
+        across, down = rows * (sizes @ columns), columns * (rows @ sizes)
+        rows = rows / np.sqrt(np.where(across > 0, across, 1))
+        columns = columns / np.sqrt(np.where(down > 0, down, 1))
+    return rows, columns
+
+
+def _without_algebraic_states(L: Sparse, E: Sparse) -> tuple[Array | Sparse, Array | Sparse]:
+    """Bases that eliminate the empty rows and columns of E, if L can be solved there (index 1)."""
+    identity = sparse.identity(L.shape[0], format="csr")
+    rows, columns = (np.asarray(abs(E).sum(axis=axis)).ravel() == 0 for axis in (1, 0))
+    if not rows.any() or rows.sum() != columns.sum():
+        return identity, identity
+    block = L[rows][:, columns].tocsc()
+    if sparse.csgraph.structural_rank(block.tocsr()) < block.shape[0]:
+        return identity, identity
+    try:
+        factors = splu(block)
+    except RuntimeError:
+        return identity, identity
+    inverse = LinearOperator(
+        block.shape, factors.solve, lambda x: factors.solve(x, "H"), dtype=block.dtype
+    )
+    if not onenormest(inverse, t=1) * abs(block).sum(axis=0).max() < 1e-3 / EPSILON:
+        return identity, identity
+    V, W = (identity[:, ~empty].toarray().astype(L.dtype) for empty in (columns, rows))
+    if V.shape[1]:
+        V[columns] = -factors.solve(L[rows][:, ~columns].toarray())
+        W[rows] = -factors.solve(L[~rows][:, columns].conj().T.toarray(), "H")
+    return V, W
+
+
+def _finite_subspace(stiffness: Array, mass: Array) -> Array | None:
+    """The right deflating subspace of the finite eigenvalues; None if that is everything.
+
+    The staircase algorithm: equations without a derivative constrain the state, and on the
+    constrained states more equations may lose theirs.
+    """
+    basis = None
+    floor = RANK_TOLERANCE * linalg.norm(mass, 1) if len(mass) else 0.0
+    while len(mass) and _may_be_singular(mass, floor):
+        U, sizes, _ = linalg.svd(mass)
+        rank = int((sizes > floor).sum())
+        if rank == len(mass):
+            break
+        constraints = U[:, rank:].conj().T @ stiffness
+        lengths = linalg.norm(constraints, axis=1, keepdims=True)
+        _, strengths, Vh = linalg.svd(constraints / np.where(lengths > 0, lengths, 1))
+        if strengths[-1] <= 10 * EPSILON:
+            raise InputError(
+                "the pencil of A and E is singular: some state or equation appears in neither, "
+                "so every number would be an exponent"
+            )
+        free = Vh[len(mass) - rank :].conj().T
+        stiffness, mass = (U[:, :rank].conj().T @ M @ free for M in (stiffness, mass))
+        basis = free if basis is None else basis @ free
+    return basis
+
+
+def _may_be_singular(mass: Array, floor: float) -> bool:
+    factorise, estimate = linalg.get_lapack_funcs(("getrf", "gecon"), (mass,))
+    factors, _, zero_pivot = factorise(mass)
+    return bool(zero_pivot or estimate(factors, 1.0)[0] < 100 * floor)
