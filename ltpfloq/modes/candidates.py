@@ -1,0 +1,108 @@
+"""Which poles of the projected system could be dominant modes, and which to keep at a restart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltpfloq.modes.block import Array
+from ltpfloq.modes.dominance import port_dominance
+from ltpfloq.modes.projection import Projection
+from ltpfloq.modes.ritz import RitzBlock, Spectrum, spanning
+from ltpfloq.system import harmonics
+
+# An unconverged pole's dominance is trusted to be no more than this factor too small.
+DOUBT = 3.0
+# A decay rate below this share of a pole's size cannot be told from none.
+NEUTRAL = 1e-13
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A pole of the projected, deflated system.
+
+    Attributes:
+        strength: the height of its peak in the principal harmonics vector, which tells the members
+            of a family apart.
+        estimate: its dominance by the measure asked for, with that of poles it nearly repeats.
+    """
+
+    ritz: RitzBlock
+    strength: float
+    estimate: float
+
+
+def _strengths(projection: Projection, spectrum: Spectrum, noise: float) -> tuple[Array, Array]:
+    """The peak height of each block, zero if it is below the noise in the ports, and its decay."""
+    blocks = spectrum.blocks
+    starts = np.cumsum([0] + [len(block.R) for block in blocks[:-1]])
+    driven = projection.inputs
+    if not projection.system.time_invariant:
+        driven = harmonics.resized(driven, 0)
+    gains, seen = [], np.ones(len(blocks), bool)
+    for vectors, port, size in (
+        (np.hstack([block.left for block in blocks]), driven, projection.ports.sizes[0]),
+        (np.hstack([b.right for b in blocks]), projection.outputs, projection.ports.sizes[1]),
+    ):
+        modal = vectors.conj().T @ port.reshape(len(port), -1)
+        gain, length = (
+            np.sqrt(np.add.reduceat((abs(x) ** 2).sum(axis=1), starts)) for x in (modal, vectors.T)
+        )
+        gains.append(gain)
+        seen &= gain > noise * length * size
+    floor = NEUTRAL * (abs(spectrum.values) + spectrum.slow)
+    decay = np.maximum(abs(spectrum.values.real), floor)
+    strengths = gains[0] * gains[1] / decay
+    for i in np.flatnonzero(np.diff(starts, append=starts[-1] + len(blocks[-1].R)) > 1):
+        # A Jordan chain adds poles of higher order.
+        coupling = np.linalg.norm(np.triu(blocks[i].R, 1))
+        strengths[i] *= (1 + min(coupling / decay[i], 1e8)) ** min(len(blocks[i].R) - 1, 8)
+    return np.where(seen & np.isfinite(strengths), strengths, 0.0), decay
+
+
+def _dominance(projection: Projection, ritz: RitzBlock, decay: float, measure: str) -> float:
+    inputs, outputs = ritz.ports(projection.inputs, projection.outputs)
+    depth = max(harmonics.depth(inputs), harmonics.depth(outputs))
+    outputs = harmonics.conjugated(harmonics.resized(outputs, depth)).swapaxes(0, 1)
+    R = ritz.R.copy()
+    np.fill_diagonal(R, (decay if ritz.value.real > 0 else -decay) + 1j * np.diagonal(R).imag)
+    omega = projection.system.omega
+    return port_dominance(R, harmonics.resized(inputs, depth), outputs, omega, measure)
+
+
+def candidates(
+    projection: Projection, spectrum: Spectrum, threshold: float, noise: float, measure: str
+) -> list[Candidate]:
+    """The poles that might reach the dominance `threshold`, the most promising first."""
+    if not spectrum.blocks:
+        return []
+    strengths, decay = _strengths(projection, spectrum, noise)
+    # A repeated exponent is ranked as a whole, and its Ritz values coincide only in the end.
+    crowd = (abs(spectrum.values[:, None] - spectrum.values) <= 0.01 * decay[:, None]) @ strengths
+    # A family's input is spread over its members, so its strongest has at least this share.
+    spread = np.sqrt(projection.ports.inputs.shape[-1])
+    result = []
+    for i in np.flatnonzero((strengths > 0) & (DOUBT * spread * crowd >= threshold)):
+        ritz, value = spectrum.blocks[i], strengths[i]
+        if len(ritz.R) > 1 or spread > 1 or projection.outputs.shape[-1] > 1:
+            value = min(_dominance(projection, ritz, decay[i], measure), spread * value)
+        estimate = value * crowd[i] / strengths[i]
+        if value > 0 and DOUBT * estimate >= threshold:
+            result.append((min(value, strengths[i]), Candidate(ritz, strengths[i], estimate)))
+    return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]
+
+
+def worth_keeping(
+    projection: Projection, spectrum: Spectrum, shift: complex, size: int
+) -> tuple[Array, Array]:
+    """Bases for a thick restart: the strongest poles, and those that matter most at `shift`."""
+    strengths, decay = _strengths(projection, spectrum, 0.0)
+    local = strengths * decay / (abs(spectrum.values - shift) + decay)
+    places = [np.argsort(np.argsort(-merit, kind="stable")) for merit in (strengths, local)]
+    real, kept, count = projection.system.real, [], 0
+    for i in np.argsort(np.minimum(*places), kind="stable"):
+        block = spectrum.blocks[i]
+        kept.append(block)
+        count += len(block.R) * (2 if real and block.value.imag > 0 else 1)
+        if count >= size:
+            break
+    return spanning(kept, real)

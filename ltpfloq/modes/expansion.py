@@ -1,0 +1,137 @@
+"""The solves that enlarge the search spaces: samples of the response, and corrections."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltpfloq.modes.block import Array, ModeBlock, combined
+from ltpfloq.modes.projection import Projection
+from ltpfloq.modes.refinement import Defect, corrections
+from ltpfloq.modes.resolution import Window
+from ltpfloq.system import harmonics
+
+# The functions that one factorisation of a time-invariant system should yield, and the most
+# applications of it in a row. With harmonics the solves are iterative, and none comes cheap.
+YIELD, MOST_MOMENTS = 12, 4
+
+Solve = Callable[[Array, bool], Array]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The deflated response at one shift, compared with the projected system's.
+
+    Attributes:
+        missing: what the projected solution of (sE - L) x = B lacks.
+        output: the harmonics of C(t) times that, (outputs, columns, harmonics).
+        scale: the size of the response if nothing in it cancelled.
+        outer: the size of the response in the outermost harmonics of the window.
+    """
+
+    shift: complex
+    missing: Array
+    output: Array
+    scale: float
+    outer: float
+
+    @property
+    def error(self) -> float:
+        return float(np.linalg.norm(self.output))
+
+
+def finite_part(window: Window, solve: Solve, rhs: Array, adjoint: bool) -> Array:
+    """Solve; if E is singular, also remove what belongs to the infinite eigenvalues.
+
+    (sE - L)⁻¹E annihilates those of index up to two in two applications, and only rescales modes.
+    """
+    system, x = window.system, solve(rhs, adjoint)
+    if not system.singular_mass:
+        return x
+    weighted = system.mass(solve(system.mass(x, adjoint=adjoint), adjoint), adjoint=adjoint)
+    x = solve(weighted, adjoint)
+    before = harmonics.norms(system.team, weighted)
+    after = harmonics.norms(system.team, system.mass(x, adjoint=adjoint))
+    distances = before / np.where(after > 0, after, np.inf)
+    return np.asarray(x * distances[:, None, None] ** 2)
+
+
+def plain_solve(window: Window, shift: complex, accuracy: float = 1e-4) -> Solve:
+    """Solves at the shift. Few digits do for the residuals of a projected system."""
+    accuracy = 1e-10 if window.system.singular_mass else accuracy
+    window.solver.set_shift(shift)
+    return lambda rhs, adjoint: window.solver.solve(rhs, accuracy, adjoint)
+
+
+def sampled(window: Window, projection: Projection, shift: complex) -> Sample:
+    """The forward half of an iteration of the dominant pole algorithm. Collective."""
+    system, ports = window.system, projection.ports
+    model, residual = projection.response(shift, ports.forcing())
+    missing = finite_part(window, plain_solve(window, shift), residual, False)
+    whole = model + missing
+    scale = ports.sizes[1] * np.linalg.norm(harmonics.norms(system.team, whole))
+    if projection.size:
+        adjoint = projection.response(shift, ports.forcing(True), adjoint=True)[0]
+        scale += ports.sizes[0] * np.linalg.norm(harmonics.norms(system.team, adjoint))
+    outer = 0.0
+    if window.N:
+        whole[..., 1:-1] = 0
+        outer = float(np.linalg.norm(ports.observed(whole)))
+    return Sample(shift, missing, ports.observed(missing), float(scale), outer)
+
+
+def interpolate(window: Window, projection: Projection, sample: Sample) -> None:
+    """The adjoint half: make the projected system match the response at the shift. Collective.
+
+    The adjoint is forced by C(t)* α(t), with α the outputs in which the two differ most.
+    """
+    system, ports = window.system, projection.ports
+    gram = np.einsum("oik,ojk->ij", sample.output.conj(), sample.output)
+    gram = gram.real if system.real and not sample.shift.imag else gram
+    squares, mixtures = system.team.broadcast(np.linalg.eigh(gram))
+    mixtures = mixtures[:, squares > 1e-8 * squares[-1]]
+    if mixtures.size:
+        right = combined(sample.missing, mixtures)
+        forcing = ports.weighted_outputs(np.einsum("oik,ij->ojk", sample.output, mixtures))
+    else:
+        right, forcing = sample.missing, ports.forcing(adjoint=True)
+    solve = plain_solve(window, sample.shift)
+    residual = projection.response(sample.shift, forcing, adjoint=True)[1]
+    _expand(window, projection, solve, right, finite_part(window, solve, residual, True))
+
+
+def pursue(
+    window: Window, projection: Projection, block: ModeBlock, defect: Defect, tol: float
+) -> None:
+    """An iteration at a Ritz value: add the corrections of its two Ritz functions. Collective.
+
+    With exact solves and one input they span what (sE - L)⁻¹B and its adjoint counterpart would
+    add, but they stay well conditioned as the shift converges, and tolerate loose solves.
+    """
+    system, ports = window.system, projection.ports
+    steps = list(corrections(window, block, defect, tol))
+
+    def solve(rhs: Array, adjoint: bool) -> Array:
+        return window.solver.correct(rhs, block.right, block.left, 1e-10, adjoint)
+
+    if system.time_invariant:
+        forcings = ports.forcing(), ports.forcing(adjoint=True)
+        count = min(map(len, forcings))
+        for side, forcing in enumerate(forcings if count > 1 else ()):
+            more = finite_part(window, solve, forcing[:count], bool(side))
+            steps[side] = np.concatenate([steps[side], more])
+    _expand(window, projection, solve, *steps)
+
+
+def _expand(
+    window: Window, projection: Projection, solve: Solve, right: Array, left: Array
+) -> None:
+    """Add the functions, and higher moments too where the factors at hand make them cheap."""
+    system, start = window.system, projection.size
+    right, left = projection.expand(right, left)
+    for _ in range(MOST_MOMENTS - 1 if system.time_invariant else 0):
+        if projection.size - start >= YIELD or not (len(right) and len(left)):
+            return
+        right, left = projection.expand(
+            solve(system.mass(right), False), solve(system.mass(left, adjoint=True), True)
+        )

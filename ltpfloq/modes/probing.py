@@ -1,0 +1,143 @@
+"""The evidence that no dominant mode is missing: probes of the response along the imaginary axis.
+
+A mode of dominance d puts a peak of height d into the deflated response. The frequencies are cut
+into bands. In each, the true response is computed where the projected system's residuals are
+largest, and the band is cleared once the two agree there far below the dominance of the last
+wanted mode. A probe that disagrees joins the search spaces, where the missing pole then shows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltpfloq.modes.block import Array
+from ltpfloq.modes.expansion import Sample
+from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.projection import Projection
+from ltpfloq.modes.ritz import Spectrum
+from ltpfloq.system.periodic import PeriodicSystem
+
+BAND_RATIO, MOST_BANDS = 30.0, 8
+# The agreement that is always demanded, as a share of what a missing mode would leave.
+REQUIRED = 0.1
+# The share of the last wanted dominance that is sought while it comes cheap. It would reveal a mode
+# that is damped far less than any found.
+SOUGHT, SOUGHT_PROBES = 1e-5, 12
+FAILURES_BEFORE_SPLIT = 3
+
+
+def highest_frequency(system: PeriodicSystem) -> float:
+    """An estimate from above of the largest exponent, from the rows of A and E. Collective."""
+    a, e = system.A.row_sizes, system.E.row_sizes
+    fastest = float(system.team.max((a[e > 0] / e[e > 0]).max(initial=0.0))) or system.rate
+    # A mass matrix has eigenvalues below its row sums, and constraints couple further.
+    margin = 1.0 if system.unit_mass else 1000.0 if system.singular_mass else 30.0
+    return margin * fastest + system.omega * min(system.bandwidth + 1, 8)
+
+
+@dataclass
+class Band:
+    """Frequencies from `low` to `high`, of one sign; from zero, the band is probed at zero."""
+
+    low: float
+    high: float
+    sign: int = 1
+    failures: int = 0
+
+
+class AxisSurvey:
+    """The bands that are still open, and what the cleared ones showed."""
+
+    def __init__(self, findings: Findings, slowest: float, highest: float) -> None:
+        self._findings = findings
+        self._slowest = slowest = min(slowest, highest / 2)
+        self.highest = highest
+        count = int(min(np.ceil(np.log(highest / slowest) / np.log(BAND_RATIO)), MOST_BANDS))
+        edges = np.geomspace(slowest, highest, count + 1)
+        signs = (1,) if findings.system.real else (1, -1)
+        self.open = [Band(0.0, slowest)]
+        self.open += [Band(edges[i], edges[i + 1], sign) for i in range(count) for sign in signs]
+        self.probes = self._failures = 0
+        self._worst = 0.0
+        self.unsettled: list[float] = []
+
+    def next_shift(self, projection: Projection, spectrum: Spectrum | None) -> complex:
+        """The point of the first open band where the projected system is least to be trusted."""
+        band = self.open[0]
+        if not band.low:
+            return complex(1e-3 * band.high)
+        frequencies = band.sign * np.geomspace(band.low, band.high, 26)[1:-1]
+        if spectrum is None:
+            return complex(1j * frequencies[len(frequencies) // 2])
+        peaks = band.sign * spectrum.values.imag
+        peaks = band.sign * peaks[(band.low <= peaks) & (peaks <= band.high)]
+        frequencies = np.concatenate([frequencies, peaks])
+        # Just off the axis, where a neutral mode's pole is not.
+        shifts = 1j * frequencies + 1e-9 * abs(frequencies)
+        doubt = _residuals(projection, spectrum, shifts, False)
+        doubt = doubt * _residuals(projection, spectrum, shifts, True) / abs(shifts)
+        best = shifts[np.argmax(np.nan_to_num(doubt))]
+        return complex(projection.system.team.broadcast(best))
+
+    def clears(self, sample: Sample, spectrum: Spectrum | None) -> bool:
+        """Judge a sample of the first open band, and close the band if the sample passes."""
+        findings, band = self._findings, self.open[0]
+        self.probes += 1
+        threshold = findings.threshold
+        share = REQUIRED * self._visibility(band, sample.shift, spectrum)
+        if self._failures < SOUGHT_PROBES:
+            share = min(share, SOUGHT)
+        noise = sample.scale * (1e-13 if threshold else findings.noise)
+        if sample.error <= max(share * threshold, noise):
+            self._close(sample)
+            return True
+        self._failures += 1
+        band.failures += 1
+        if band.failures >= FAILURES_BEFORE_SPLIT and band.high > 1.2 * band.low > 0:
+            middle = float(np.sqrt(band.low * band.high))
+            self.open[:1] = [Band(band.low, middle, band.sign), Band(middle, band.high, band.sign)]
+        return False
+
+    def give_up(self, sample: Sample) -> None:
+        """Close the first band, since the search spaces can learn nothing more from it."""
+        limit = max(1e-3 * self._findings.threshold, 1e-6 * sample.scale)
+        if sample.error > limit:
+            self.unsettled.append(sample.shift.imag)
+        self._close(sample)
+
+    def _close(self, sample: Sample) -> None:
+        self.open.pop(0)
+        self._worst = max(self._worst, sample.error)
+
+    def _visibility(self, band: Band, shift: complex, spectrum: Spectrum | None) -> float:
+        """The share of its peak at which a missing mode shows, if damped like the least so far."""
+        exponents = [u.blocks[0].exponent for u in self._findings.seen if u.dominance < np.inf]
+        ratio = min((abs(z.real / z) for z in exponents), default=1.0)
+        distance = band.high - band.low
+        if spectrum is not None and spectrum.blocks:
+            distance = min(distance, abs(spectrum.values - shift).min())
+        damping = ratio * max(abs(shift), self._slowest)
+        return float(damping / max(distance, damping))
+
+    def evidence(self) -> str:
+        """What the probes showed, once no band is open."""
+        where = f"{self.probes} probes of the imaginary axis up to {self.highest:.2g}"
+        threshold = self._findings.threshold
+        if not threshold:
+            return f"The ports see no other mode: {where} found nothing left of the response."
+        return (
+            f"After {where}, the projected system matched what is left of the response within "
+            f"{self._worst / threshold:.0e} of the last dominance, and had no pole that reached it."
+        )
+
+
+def _residuals(projection: Projection, spectrum: Spectrum, shifts: Array, adjoint: bool) -> Array:
+    """The norm of B - (sE - L) x for the projected solution x at each s, or of the adjoint's."""
+    forcing = projection.ports.forcing(adjoint)
+    test = projection.right if adjoint else projection.left
+    operated, weighted = projection.sketches[2:] if adjoint else projection.sketches[:2]
+    wanted = projection.sketch(forcing, adjoint).T
+    x = spectrum.responses(shifts, test.inner(forcing), adjoint)
+    factors = (shifts.conj() if adjoint else shifts)[:, None, None]
+    residuals = wanted - factors * (weighted.T @ x) + operated.T @ x
+    return np.asarray(np.linalg.norm(residuals, axis=(1, 2)) / (np.linalg.norm(wanted) or 1.0))

@@ -1,0 +1,213 @@
+"""The two search spaces V and W of SADPA, and the system projected on them."""
+
+import numpy as np
+
+from ltpfloq.engines.protocols import Engine, SearchSpace
+from ltpfloq.modes.block import Array, combined
+from ltpfloq.modes.ports import DeflatedPorts
+from ltpfloq.system import harmonics
+from ltpfloq.system.periodic import PeriodicSystem
+
+# What orthogonalisation leaves of a unit function is noise below this.
+DEPENDENT = 1e-11
+# Directions this much weaker than the others of their block are left out.
+WEAK = 1e-6
+SKETCH_ROWS = 8
+
+
+def _unit(system: PeriodicSystem, x: Array, least: float = 0.0) -> Array:
+    """The functions with a finite norm above `least`, normalised."""
+    lengths = harmonics.norms(system.team, x)
+    kept = (lengths > least) & np.isfinite(lengths)
+    return np.asarray(x[kept] / lengths[kept, None, None])
+
+
+def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
+    """An orthonormal basis of the directions of x above `least`, strongest first; real if need be."""
+    if system.real:
+        mirror = harmonics.conjugated(x)
+        imaginary = (x - mirror) / 2j
+        imaginary = imaginary[harmonics.norms(system.team, imaginary) > least]
+        x = np.concatenate([(x + mirror) / 2, imaginary])
+    if not len(x):
+        return x
+    gram = harmonics.inner(system.team, x, x)
+    squares, mixtures = system.team.broadcast(np.linalg.eigh(gram.real if system.real else gram))
+    kept = np.flatnonzero(squares > least**2)[::-1]
+    return combined(x, mixtures[:, kept] / np.sqrt(squares[kept]))
+
+
+def _outside(space: SearchSpace, x: Array) -> Array:
+    return x - space.combine(space.inner(x)) if space.size and len(x) else x
+
+
+def solved(matrix: Array, rhs: Array) -> Array:
+    """The solution of a small system; in the sense of least squares if it is exactly singular."""
+    try:
+        return np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.lstsq(matrix, rhs, rcond=None)[0])
+
+
+class Projection:
+    """Orthonormal V and W of equal size, with Ã = W* L V and Ẽ = W* E V. All is collective.
+
+    For a real system the spaces hold real functions, so that each solve also gives its conjugate
+    and the Ritz values are real or come in exact pairs.
+
+    Attributes:
+        inputs: the harmonics of W(t)* B(t) for the deflated B, (size, inputs, harmonics).
+        outputs: the harmonics of V(t)* C(t)*, likewise.
+        sketches: a few random rows of L V, E V, L* W and E* W, (size, rows) each. They give the
+            size of the residual at any shift without touching a long vector.
+    """
+
+    def __init__(self, system: PeriodicSystem, engine: Engine, ports: DeflatedPorts) -> None:
+        self.system, self.ports = system, ports
+        self.right = engine.search_space(system.layout, ports.N, 32)
+        self.left = engine.search_space(system.layout, ports.N, 32)
+        self.A = self.E = np.zeros((0, 0), float if system.real else complex)
+        random = system.layout.random(SKETCH_ROWS, 1).T
+        self._sketchers = []
+        for a, e in (
+            (system.A.row_sizes, system.E.row_sizes),
+            (system.A.column_sizes, system.E.column_sizes),
+        ):
+            sizes = a + system.rate * e
+            self._sketchers.append(random / np.where(sizes > 0, sizes, np.inf))
+        self.sketches = [np.zeros((0, SKETCH_ROWS * (2 * ports.N + 1)), complex)] * 4
+        self._paddings = 0
+        self.project_ports()
+
+    def close(self) -> None:
+        self.right.close()
+        self.left.close()
+
+    @property
+    def size(self) -> int:
+        return self.right.size
+
+    def sketch(self, x: Array, adjoint: bool = False) -> Array:
+        """The random rows of right-hand sides: (functions, rows)."""
+        local = self._sketchers[adjoint] @ x
+        return np.asarray(self.system.team.sum(local.reshape(len(x), SKETCH_ROWS * x.shape[-1])))
+
+    def project_ports(self) -> None:
+        """Project the ports afresh, after a deflation."""
+        self.inputs = self._seen(self.left.vectors(), self.ports.inputs)
+        self.outputs = self._seen(self.right.vectors(), self.ports.outputs)
+
+    def _seen(self, functions: Array, port: Array) -> Array:
+        team, width = self.system.team, functions.shape[-1] + port.shape[-1] - 1
+        if not len(functions):
+            return np.zeros((0, len(port), width), complex)
+        if width == 1:
+            return harmonics.inner(team, functions, port)[..., None]
+        return harmonics.pointwise_inner(team, functions, port)
+
+    def expand(self, right: Array, left: Array) -> tuple[Array, Array]:
+        """Add functions to V and W. Returns their parts outside the old spaces, normalised."""
+        system, spaces = self.system, (self.right, self.left)
+        parts = [
+            _unit(system, _outside(space, _unit(system, x)), DEPENDENT)
+            for space, x in zip(spaces, (right, left), strict=True)
+        ]
+        new = [self._basis(space, x) for space, x in zip(spaces, parts, strict=True)]
+        wanted = max(map(len, new))
+        if system.singular_mass:
+            # Padding would bring in directions that break the constraints.
+            wanted = min(map(len, new)) or min(wanted, 1)
+        for i, space in enumerate(spaces):
+            new[i] = self._padded(space, new[i], new[1 - i], wanted)
+        wanted = min(map(len, new))
+        if wanted:
+            self._append(new[0][:wanted], new[1][:wanted])
+        return parts[0], parts[1]
+
+    def _basis(self, space: SearchSpace, x: Array) -> Array:
+        """Block Gram-Schmidt's second pass, for functions that have had their first."""
+        x = _orthonormal(self.system, x, WEAK)
+        return _orthonormal(self.system, _outside(space, x), 0.1)
+
+    def _padded(self, space: SearchSpace, x: Array, other: Array, wanted: int) -> Array:
+        """Bring one side up to `wanted` functions: with the other side's, then with random ones."""
+        system = self.system
+        for attempt in range(2):
+            if len(x) >= wanted:
+                break
+            if attempt:
+                self._paddings += 1
+                width = x.shape[-1]
+                noise = system.layout.random(wanted * width, 1 + self._paddings)
+                other = _unit(system, noise.reshape(len(noise), wanted, width).swapaxes(0, 1) + 0j)
+            spare = other
+            for least in (1e-3, 0.1):
+                spare = _outside(space, spare)
+                if len(x) and len(spare):
+                    spare = spare - combined(x, harmonics.inner(system.team, x, spare))
+                spare = _orthonormal(system, spare, least)
+            x = np.concatenate([x, spare])
+        return x
+
+    def _append(self, right: Array, left: Array) -> None:
+        system, old = self.system, self.size
+        images = self._images(right, left)
+        rows = [self.right.inner(x).conj().T for x in images[2:]]
+        self.right.extend(right)
+        self.left.extend(left)
+        grown = []
+        for matrix, row, image in zip((self.A, self.E), rows, images[:2], strict=True):
+            column = self.left.inner(image)
+            full = np.hstack([np.vstack([matrix, row.reshape(len(left), old)]), column])
+            grown.append(full.real if system.real else full)
+        self.A, self.E = grown
+        self.sketches = [
+            np.vstack([earlier, self.sketch(image, i >= 2)])
+            for i, (earlier, image) in enumerate(zip(self.sketches, images, strict=True))
+        ]
+        self.inputs = np.concatenate([self.inputs, self._seen(left, self.ports.inputs)])
+        self.outputs = np.concatenate([self.outputs, self._seen(right, self.ports.outputs)])
+
+    def _images(self, right: Array, left: Array) -> list[Array]:
+        """L V, E V, L* W and E* W in the window."""
+        system = self.system
+        return [
+            apply(x, adjoint=adjoint)
+            for adjoint, x in ((False, right), (True, left))
+            for apply in (system.operator, system.mass)
+        ]
+
+    def restart(self, right: Array, left: Array) -> None:
+        """Replace V and W by V X and W Y, for X and Y with orthonormal columns."""
+        self.right.restart(right.astype(complex))
+        self.left.restart(left.astype(complex))
+        self.A, self.E = (left.conj().T @ matrix @ right for matrix in (self.A, self.E))
+        self.sketches = [(right, left)[i // 2].T @ rows for i, rows in enumerate(self.sketches)]
+        self.inputs = combined(self.inputs, left.conj())
+        self.outputs = combined(self.outputs, right.conj())
+
+    def widen(self) -> None:
+        """Follow the ports to a wider window. Ã and Ẽ do not change."""
+        self.right.widen(self.ports.N)
+        self.left.widen(self.ports.N)
+        V, W = self.right.vectors(), self.left.vectors()
+        self.sketches = [
+            np.zeros((self.size, SKETCH_ROWS * V.shape[-1]), complex) for _ in range(4)
+        ]
+        for start in range(0, self.size, 8):
+            some = slice(start, start + 8)
+            for i, image in enumerate(self._images(V[some], W[some])):
+                self.sketches[i][some] = self.sketch(image, i >= 2)
+        self.project_ports()
+
+    def response(self, shift: complex, rhs: Array, adjoint: bool = False) -> tuple[Array, Array]:
+        """The projected solution of (sE - L) x = rhs, or of its adjoint, and its residual."""
+        system = self.system
+        trial, test = (self.left, self.right) if adjoint else (self.right, self.left)
+        if not self.size:
+            return np.zeros_like(rhs), rhs
+        pencil = shift * self.E - self.A
+        pencil, projected = pencil.conj().T if adjoint else pencil, test.inner(rhs)
+        x = trial.combine(system.team.broadcast(solved(pencil, projected)))
+        weighted = (np.conj(shift) if adjoint else shift) * system.mass(x, adjoint=adjoint)
+        return x, rhs - weighted + system.operator(x, adjoint=adjoint)
