@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from ltpfloq.errors import InputError
@@ -12,13 +12,6 @@ from ltpfloq.system.team import Team
 
 # Assembly takes about 500 bytes a row, so this is already 25 GB on one rank.
 MAX_ROWS_PER_RANK = 50_000_000
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    """Return `value` as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, found {value!r}")
-    return int(value)
 
 
 def real_number(name: str, value: object) -> float:

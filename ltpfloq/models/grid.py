@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ltpfloq.models.arguments import shared_rows, whole_number
+from ltpfloq.models.arguments import shared_rows
+from ltpfloq.system.arguments import whole_number
 from ltpfloq.system.matrices import Rows
 
 Values = NDArray[np.float64]
@@ -19,6 +20,7 @@ Tap = tuple[int, int, Values | float]
 
 SOURCE = (0.3, 0.35, 0.4)
 PROBE = (0.72, 0.6, 0.55)
+SPREAD = {2: 0.01, 3: 0.04}  # wider in the cube, whose meshes are coarser
 
 
 class Grid:
@@ -83,7 +85,7 @@ class Grid:
 
     def _bump(self, centre: Sequence[float]) -> Values:
         distances = [(x - centre[axis]) ** 2 for axis, x in enumerate(self.points())]
-        return np.asarray(np.exp(-np.sum(distances, axis=0) / 0.01)[:, None])
+        return np.asarray(np.exp(-np.sum(distances, axis=0) / SPREAD[self.dimensions])[:, None])
 
 
 def modulated(mean: Rows, half_amplitude: Rows) -> dict[int, Rows]:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ltpfloq.models.arguments import shared_rows, whole_number
+from ltpfloq.models.arguments import shared_rows
+from ltpfloq.system.arguments import whole_number
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.matrices import Rows
 

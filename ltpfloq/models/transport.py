@@ -38,7 +38,7 @@ def stirred3d(
 
     The steady vortex turns in the x-y plane with strength 1 + cos(πz) / 2, and the reversing pair
     in the x-z plane with strength 1 + cos(πy) / 2, so the problem does not separate. The source is
-    at (0.3, 0.35, 0.4) and the probe at (0.72, 0.6, 0.55).
+    at (0.3, 0.35, 0.4) and the probe at (0.72, 0.6, 0.55), each twice as wide as in the plane.
     """
     stir = real_number("stir", stir)
     steady: dict[int, Field] = {

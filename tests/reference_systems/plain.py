@@ -61,7 +61,8 @@ class Box:
             return reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
 
         def bump(centre):
-            return np.exp(-sum((x - centre[a]) ** 2 for a, x in enumerate(self.points)) / 0.01)
+            squared = sum((x - centre[a]) ** 2 for a, x in enumerate(self.points))
+            return np.exp(-squared / (0.01 if dimensions == 2 else 0.04))
 
         up = sparse.eye(m, k=1, format="csr")
         self.first = [along(a, (up - up.T) / (2 * h)) for a in range(dimensions)]

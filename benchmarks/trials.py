@@ -1,0 +1,82 @@
+"""The systems of the accuracy run, each with its true modes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+import reference_systems as ref
+from benchmarks import DATA, scoring
+from benchmarks.problems import COUNT
+
+SIZES = (4, 12, 30, 80, 12, 30, 200, 700, 20, 2000, 50)
+MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
+SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")
+LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
+PERIODIC_MODELS = ("paper", "stirred16", "stirred100", "pulsed12", "membrane11")
+
+
+@dataclass
+class Trial:
+    """A system, its true modes by dominance, and how to compare with them."""
+
+    description: str
+    build: Callable
+    truth: ref.Truth
+    plain: ref.Plain | None = None  # given if pyMOR can take it: real and time-invariant
+    every_mode: bool = True  # whether `truth` holds the whole spectrum
+    comparison: dict = field(default_factory=dict)
+
+    @property
+    def count(self):
+        return min(COUNT, len(self.truth.exponents))
+
+    @property
+    def rightmost(self):
+        order = np.argsort(-self.truth.exponents.real, kind="stable")
+        return ref.Truth(self.truth.exponents[order], self.truth.exponents.real[order])
+
+
+def names(random):
+    """The names of `random` manufactured systems, the models, and the public ones if present."""
+    public = [*LARGE_PUBLIC, *SMALL_PUBLIC, "cart3"] if DATA.is_dir() else []
+    return [*public, *PERIODIC_MODELS, "penzl", "stokes", *map(str, range(random))]
+
+
+def _manufactured(seed):
+    # The cycles have coprime lengths, so every combination comes up.
+    n, spectrum = SIZES[seed % len(SIZES)], ref.SPECTRA[seed % len(ref.SPECTRA)]
+    options = {"modulation": MODULATIONS[seed % len(MODULATIONS)], "mass": seed % 3 == 1}
+    options |= {"real": seed % 13 != 5, "inputs": 1 + seed % 4 // 3, "outputs": 1 + seed % 4 // 2}
+    made = ref.manufactured(seed, n, spectrum, **options)
+    settings = ", ".join(f"{key}={value}" for key, value in options.items())
+    return Trial(
+        f"manufactured({seed}, {n}, {spectrum!r}, {settings})",
+        made.system,
+        ref.Truth(made.exponents, made.dominance),
+        made.plain if options["real"] and not options["modulation"] else None,
+        comparison={"omega": made.plain.omega},
+    )
+
+
+def _listed(name):
+    listed = ref.REFERENCES[name]
+    ranks = -np.floor(np.cumsum(listed.exponents.imag >= 0)) * listed.ranked
+    truth = ref.Truth(listed.exponents, ranks)
+    comparison = {"omega": listed.omega, "tol": listed.tol, "absolute": listed.absolute}
+    plain = ref.public_matrices(DATA, name) if name in LARGE_PUBLIC else None
+    if plain:
+        comparison["is_pole"] = lambda z: abs(scoring.nearest_pole(plain, z) / z - 1) <= listed.tol
+    return Trial(name, partial(listed.system, data=DATA), truth, plain, False, comparison)
+
+
+def trial(name):
+    if name.isdigit():
+        return _manufactured(int(name))
+    if name == "stokes":
+        return Trial(name, ref.stokes_matrices().system, ref.stokes_modes())
+    if name in (*SMALL_PUBLIC, "penzl"):
+        plain = ref.penzl_matrices() if name == "penzl" else ref.public_matrices(DATA, name)
+        return Trial(name, plain.system, ref.hill_modes(plain, 0), plain)
+    return _listed(name)
