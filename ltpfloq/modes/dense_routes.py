@@ -134,7 +134,7 @@ class MonodromyRoute:
         return monodromy_cost(self.system.n, steps, self.system.real)
 
     def first(self) -> int:
-        steps = max(self.flow.steps_for(min(self.tol, 1e-6) / 10), 2 * (self.fixed or 0) + 8)
+        steps = max(self.flow.steps_for(min(self.tol, 1e-6)), 2 * (self.fixed or 0) + 8)
         if self.system.rough:
             affordable = 8 * int(2e10 / self.cost(8).work)
             steps = max(steps, int(np.clip(affordable, 128, ROUGH_STEPS)))

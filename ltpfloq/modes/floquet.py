@@ -221,9 +221,9 @@ def _best_attempt(
             problem = f"the {route.name} failed: {error}"
         # The Hill matrix cannot beat the monodromy matrix on what limits that.
         limited = system.rough or harmonics is not None
-        if best and not rating[0] and isinstance(route, MonodromyRoute):
-            if limited or max(block.residual for block in best[1]) > DOUBTFUL:
-                break
+        integrated = not rating[0] and isinstance(route, MonodromyRoute)
+        if best and integrated and (limited or max(b.residual for b in best[1]) > DOUBTFUL):
+            break
     if best is None:
         raise ConvergenceError(f"{problem}; try the other method, or rightmost_modes")
     return best

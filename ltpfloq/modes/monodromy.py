@@ -158,10 +158,8 @@ def _needed_depth(functions: Array, negligible: float) -> int:
     """The last harmonic that is neither negligible nor down at the level of the outermost."""
     sizes = np.sqrt(squares(functions).sum(axis=0))
     numbers = abs(harmonics.orders(harmonics.depth(functions)))
-    plateau = np.median(sizes[numbers >= 0.9 * numbers.max()])
-    level = max(
-        max(negligible, EPSILON / 2) * linalg.norm(sizes), min(3 * plateau, sizes.max() / 2)
-    )
+    plateau = min(3 * sizes[numbers >= 0.85 * numbers.max()].max(), sizes.max() / 2)
+    level = max(max(negligible, EPSILON) * linalg.norm(sizes), plateau)
     return int(numbers[sizes > level].max(initial=0))
 
 

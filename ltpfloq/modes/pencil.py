@@ -24,11 +24,13 @@ class FinitePart:
 
 
 def finite_part(L: Sparse, E: Sparse | None) -> FinitePart:
-    """Deflate the infinite eigenvalues exactly. QZ would return some of them as huge finite ones."""
+    """Deflate the infinite eigenvalues, some of which QZ would return as huge finite ones."""
     if E is None:
         return FinitePart(L.toarray(), lambda x: x, lambda y: y)
     V, W = _without_algebraic_states(L, E)
     mass = _projected(W, E, V)
+    if not len(mass):
+        return FinitePart(mass, lambda x: x, lambda y: y)
     # E in its own units, since its rank must not depend on those of the states.
     rows, columns = _unit_scales(mass)
     V, W = V @ sparse.diags(columns), W @ sparse.diags(rows)
@@ -75,6 +77,10 @@ def _unit_scales(mass: Array) -> tuple[Array, Array]:
         across, down = rows * (sizes @ columns), columns * (rows @ sizes)
         rows = rows / np.sqrt(np.where(across > 0, across, 1))
         columns = columns / np.sqrt(np.where(down > 0, down, 1))
+    # Keep the typical size of E, so that A stays comparable in the rows where E is empty.
+    for scales, used in ((rows, across > 0), (columns, down > 0)):
+        if used.any():
+            scales[used] /= np.exp(np.log(scales[used]).mean())
     return rows, columns
 
 
@@ -110,24 +116,33 @@ def _finite_subspace(stiffness: Array, mass: Array) -> Array | None:
     constrained states more equations may lose theirs.
     """
     basis = None
-    floor = RANK_TOLERANCE * linalg.norm(mass, 1) if len(mass) else 0.0
-    while len(mass) and _may_be_singular(mass, floor):
+    size, noise = linalg.norm(mass, 1) or 1.0, RANK_TOLERANCE
+    while len(mass) and _may_be_singular(mass, noise * size):
         U, sizes, _ = linalg.svd(mass)
-        rank = int((sizes > floor).sum())
+        rank = _rank(sizes / size, noise)
         if rank == len(mass):
             break
-        constraints = U[:, rank:].conj().T @ stiffness
-        lengths = linalg.norm(constraints, axis=1, keepdims=True)
-        _, strengths, Vh = linalg.svd(constraints / np.where(lengths > 0, lengths, 1))
-        if strengths[-1] <= 10 * EPSILON:
+        _, strengths, Vh = linalg.svd(U[:, rank:].conj().T @ stiffness)
+        if strengths[-1] <= EPSILON * strengths[0]:
             raise InputError(
                 "the pencil of A and E is singular: some state or equation appears in neither, "
                 "so every number would be an exponent"
             )
+        # Weak constraints blur the states that they leave free.
+        noise = min(noise + 100 * EPSILON * abs(stiffness).max() / strengths[-1], 1e-6)
         free = Vh[len(mass) - rank :].conj().T
         stiffness, mass = (U[:, :rank].conj().T @ M @ free for M in (stiffness, mass))
         basis = free if basis is None else basis @ free
     return basis
+
+
+def _rank(sizes: Array, noise: float) -> int:
+    """The count of the descending singular values above the widest gap that noise can explain."""
+    sure = int((sizes > noise).sum())
+    if sure == len(sizes):
+        return sure
+    levels = np.maximum(np.concatenate([[1.0], sizes]), EPSILON)[sure:]
+    return sure + int(np.argmax(levels[:-1] / levels[1:]))
 
 
 def _may_be_singular(mass: Array, floor: float) -> bool:

@@ -87,7 +87,7 @@ def _logarithm(T: Array, noise: float) -> tuple[Array, Array]:
 
 
 def cycles(factors: list[Array], accuracy: float) -> list[Cycle]:
-    """All invariant subspaces of factors[-1] ... factors[0], a product of that relative accuracy."""
+    """All invariant subspaces of factors[-1] ... factors[0], known to that relative accuracy."""
     bases: list[Array] | None = None
     found = []
     while True:

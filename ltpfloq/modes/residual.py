@@ -65,11 +65,13 @@ def squares(functions: Array) -> Array:
     return np.asarray(sum(f.real**2 + f.imag**2 for f in functions))
 
 
-def _row_sizes(system: PeriodicSystem, adjoint: bool) -> tuple[Array, Array]:
+def _row_sizes(system: PeriodicSystem, adjoint: bool, rates: Array) -> Array:
+    """1 / D, for each equation and harmonic."""
     a = system.A.column_sizes if adjoint else system.A.row_sizes
     e = system.E.column_sizes if adjoint else system.E.row_sizes
     # An integrator's row of A is empty, and gives no scale of its own.
-    return np.where(a > 0, a, system.rate * e), e
+    sizes = np.where(a > 0, a, system.rate * e)[:, None] + e[:, None] * rates
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def _influence(system: PeriodicSystem, dual: Array | None) -> tuple[Array, Array]:
@@ -82,6 +84,21 @@ def _influence(system: PeriodicSystem, dual: Array | None) -> tuple[Array, Array
         return whole, whole
     # A rough residual hardly decays, but out there it meets only the tail of the dual.
     return whole, np.sqrt(energy @ (abs(harmonics.orders(depth)) >= depth // 2))
+
+
+def _without_blur(
+    system: PeriodicSystem, vectors: Array, weighted: Array, sizes: Array, most: float
+) -> tuple[Array, float]:
+    """The residual for the R that suits this side best, and how far that is from the given R.
+
+    Rounding blurs an ill-conditioned R by up to `most`. That is an error of R, not of the
+    functions, and must not be multiplied by the condition number a second time.
+    """
+    scaled = weighted / sizes
+    gram = harmonics.inner(system.team, scaled, scaled)
+    change = np.linalg.pinv(gram) @ harmonics.inner(system.team, scaled, vectors / sizes)
+    blur = float(np.linalg.norm(change))
+    return (vectors - combined(weighted, change), blur) if blur <= most else (vectors, 0.0)
 
 
 def residual_of(
@@ -106,36 +123,39 @@ def residual_of(
     vectors = operated - combined(weighted, R.conj().T if adjoint else R)
     rate = mode_rate(system, R)
     numbers = abs(harmonics.orders(harmonics.depth(vectors)))
-    a, e = _row_sizes(system, adjoint)
-    sizes = a[:, None] + e[:, None] * (rate + system.omega * numbers)
-    sizes = np.where(sizes > 0, sizes, np.inf)
-
+    sizes = _row_sizes(system, adjoint, rate + system.omega * numbers)
+    central = sizes[:, harmonics.depth(vectors)]
     beyond = numbers > harmonics.depth(functions)
     windows = np.column_stack([np.ones(len(beyond)), ~beyond, beyond])
-    defect = squares(vectors)
     influence, edge = _influence(system, dual)
-    moved = np.sqrt(defect @ windows[:, 1:])
-    moved = influence @ moved[:, 0], edge @ moved[:, 1]
+    content = squares(weighted)
     local = [
-        *((defect / sizes**2).sum(axis=0) @ windows),
         squares(functions).sum(),
-        (squares(weighted) / sizes**2).sum(),
-        ((influence * (a + rate * e)) ** 2).sum(),
-        sum(moved),
-        *moved,
+        (content / sizes**2).sum(),
+        ((influence * central) ** 2).sum(),
+        influence @ np.sqrt(content.sum(axis=1)),
     ]
     sums = system.team.sum(np.array(local))
-    norms, (length, mass, condition), movement = np.sqrt(sums[:3]), np.sqrt(sums[3:6]), sums[6:]
-    if not (length > 0 and np.isfinite(sums).all()):
-        return Residual(np.inf, np.inf, np.inf, vectors, np.inf, np.inf)
+    length, mass, condition = np.sqrt(sums[:3])
+    floor, rest, blur = ROUNDING * length, vectors, 0.0
+    if sums[3] > SENSITIVITY * len(R) and np.isfinite(sums).all():
+        rest, blur = _without_blur(system, vectors, weighted, sizes, floor * condition)
 
-    floor = ROUNDING * length
+    defect = squares(rest)
+    by_row = np.sqrt(defect @ windows[:, 1:])
+    moved = influence @ by_row[:, 0], edge @ by_row[:, 1]
+    sums = system.team.sum(
+        np.array([*(defect / sizes**2).sum(axis=0) @ windows, sum(moved), *moved])
+    )
+    norms, movement = np.sqrt(sums[:3]), sums[3:]
+    if not (length > 0 and np.isfinite([*sums, mass, condition]).all()):
+        return Residual(np.inf, np.inf, np.inf, vectors, np.inf, np.inf)
     plain = np.maximum(norms / length, (norms - floor) / (rate * mass + SOFTENING * floor))
     measure = plain
     if condition > 0:
         allowed = SENSITIVITY * len(R) * rate + SOFTENING * floor * condition
         measure = np.maximum(plain, (movement - floor * condition) / allowed)
     rounding = float(4 * EPSILON * length * condition / len(R))
-    perturbation = float(movement[0] + rate * plain[0] + rounding)
+    perturbation = float(movement[0] + rate * plain[0] + rounding + blur)
     total, inside, outside = map(float, measure)
     return Residual(total, inside, outside, vectors, perturbation, rounding)

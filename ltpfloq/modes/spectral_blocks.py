@@ -1,4 +1,4 @@
-"""The invariant subspaces of a dense matrix, with eigenvalues kept together where noise mixes them."""
+"""The invariant subspaces of a dense matrix, with eigenvalues that noise mixes kept together."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
