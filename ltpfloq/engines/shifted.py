@@ -38,10 +38,11 @@ class EscalatingSolver(ShiftedSolver):
         operator: HarmonicOperator,
         choice: SolverChoice,
         stage: Callable[[str], AbstractContextManager[None]],
+        escalate: bool = True,
     ) -> None:
         self._operator, self._choice, self._stage = operator, choice, stage
         self._system, self._team = operator.system, operator.system.team
-        self._rungs = ladder(operator, choice)
+        self._rungs = ladder(operator, choice)[: None if escalate else 1]
         self._options: Options | None = choice.options
         self._krylov = operator.backend.krylov(operator.layout, self._options)
         self._preconditioner: Preconditioner | None = None

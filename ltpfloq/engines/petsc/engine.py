@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,12 +14,15 @@ from ltpfloq.engines.backend import AssembledMatrix, Krylov, Options
 from ltpfloq.engines.base import BaseEngine
 from ltpfloq.engines.factors import Factors, ScaledInverse, first_sound, scaled_rows
 from ltpfloq.engines.petsc.eigensolver import slepc_eigenpairs
+from ltpfloq.engines.petsc.integrator import integrate_by_ts
 from ltpfloq.engines.petsc.inverses import APPROXIMATE, PetscFactors, lu_settings
 from ltpfloq.engines.petsc.krylov import PetscKrylov
 from ltpfloq.engines.petsc.matrices import INDEX_LIMIT, PetscMatrix
 from ltpfloq.engines.petsc.options import SOLVER_OPTIONS, given
 from ltpfloq.engines.petsc.search_space import BvSpace
 from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
+from ltpfloq.engines.radau import integrate_by_radau
+from ltpfloq.engines.stepping import InitialValueProblem
 from ltpfloq.system.matrices import SparseMatrix
 
 if TYPE_CHECKING:
@@ -71,6 +75,15 @@ class PetscEngine(BaseEngine):
         self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
     ) -> tuple[Array, Array]:
         return slepc_eigenpairs(layout, apply, start, count, self._subspace(count), tol, restarts)
+
+    def _integrate(
+        self, problem: InitialValueProblem, observe: Callable[[int, Array], None]
+    ) -> None:
+        reached = integrate_by_ts(problem, observe)
+        if reached < len(problem.times):
+            # As at a jump in an algebraic state, which no multistep formula can cross.
+            logging.getLogger("ltpfloq").info("PETSc's TS gave up; starting again with Radau IIA")
+            integrate_by_radau(problem, observe, first=reached)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

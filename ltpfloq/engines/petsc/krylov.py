@@ -19,7 +19,7 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 
 
 class PetscKrylov(Krylov):
-    """FGMRES unless the options say otherwise. Made at the first solve, as a direct one needs none."""
+    """FGMRES unless the options say otherwise. It is made at the first solve that needs it."""
 
     def __init__(self, layout: Layout, options: Options | None) -> None:
         self._layout, self._options = layout, options

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 _PACKAGES = ("mumps", "superlu_dist", "hypre", "metis")
-_OUR_OPTIONS = ("-ltp_", "-log_view", "-options_left")
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def petsc_facts() -> PetscFacts:
             "shifts and harmonics need complex double precision; use a build configured "
             "--with-scalar-type=complex"
         )
-    set_petsc_options(split_petsc_options(sys.argv[1:])[0])
+    _read_command_line(PETSc, sys.argv[1:])
     return PetscFacts(
         problem,
         _dotted(PETSc.Sys.getVersion()),
@@ -61,30 +60,17 @@ def petsc_facts() -> PetscFacts:
     )
 
 
-def split_petsc_options(arguments: Sequence[str]) -> tuple[dict[str, str | None], list[str]]:
-    """Separate `-ltp_...` and `-log_view`, each with its value if any, from other arguments."""
-    options: dict[str, str | None] = {}
-    others, waiting = [], None
-    for argument in arguments:
-        if argument.startswith(_OUR_OPTIONS):
-            options[argument], waiting = None, argument
+def _read_command_line(petsc: Any, arguments: Sequence[str]) -> None:
+    """Take our options from a script's arguments, which petsc4py does not read by itself."""
+    database = petsc.Options()
+    for name, after in zip(arguments, [*arguments[1:], "-end"], strict=False):
+        if not name.startswith(("-ltp_", "-log_view")) or database.hasName(name):
             continue
-        if waiting is not None and not re.match(r"--?[A-Za-z]", argument):
-            options[waiting] = argument
-        else:
-            others.append(argument)
-        waiting = None
-    return options, others
-
-
-def set_petsc_options(options: dict[str, str | None]) -> None:
-    """Put options into the database of a PETSc that has already started."""
-    from petsc4py import PETSc
-
-    for name, value in options.items():
-        PETSc.Options().setValue(name, value)
-    if "-log_view" in options:
-        PETSc.Log.begin()
+        value = None if re.match(r"--?[A-Za-z]", after) else after
+        if name == "-log_view":
+            value = after if ":" in after else None  # a viewer, not the script's own argument
+            petsc.Log.begin()
+        database.setValue(name, value)
 
 
 def _dotted(version: Any) -> str:
