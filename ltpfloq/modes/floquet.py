@@ -28,6 +28,10 @@ MOST_MEMORY = 4 * 2**30
 DOUBTFUL = 1e-3
 
 
+class TooLargeError(InputError):
+    """The dense method would need too much memory or time."""
+
+
 @dataclass(frozen=True)
 class Decomposition:
     """What `floquet_blocks` found.
@@ -162,7 +166,7 @@ def _require(cost: Cost, limit: Cost, system: PeriodicSystem, what: str) -> None
         need = f"about {cost.work:.0e} operations"
     else:
         return
-    raise InputError(
+    raise TooLargeError(
         f"system is too large for the dense method: with n = {system.n}, {what} would need {need}. "
         "Use dominant_modes or rightmost_modes"
     )

@@ -48,7 +48,7 @@ def ranked(
     system: PeriodicSystem, blocks: Sequence[ModeBlock], order: str, measure: str = "energy"
 ) -> list[Ranked]:
     """Most dominant first (`order="dominance"`) or rightmost first ("real"). Collective."""
-    has_ports = system.B is not None and system.C is not None
+    has_ports = len(system.ports) == 2
     units = [
         Ranked(group, dominance(system, group[0], measure) if has_ports else np.nan)
         for group in paired(system, blocks)

@@ -1,0 +1,180 @@
+"""The rightmost modes of a large periodic system, from the largest multipliers of its period map.
+
+The map is approximate, since it only has to point at modes: the coefficients are averaged over
+pieces of the period, and each piece takes a few steps with one factorisation.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from math import comb, factorial
+
+import numpy as np
+
+from ltpfloq.engines.protocols import Engine
+from ltpfloq.modes.centring import harmonic_energy
+from ltpfloq.modes.line_search import length, real_if_possible
+from ltpfloq.modes.pursuit import Guess, Pursuit
+from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.coefficient import Coefficient
+from ltpfloq.system.matrices import SparseMatrix, combined_rows
+from ltpfloq.system.periodic import PeriodicSystem
+
+# exp(z) to fourth order, as a sum of powers 1..5 of 1 / (1 - GAMMA z). It is L-stable, and for
+# |z| <= 1 it damps an oscillation by less than 4e-4 a step.
+GAMMA = 0.25
+WEIGHTS = np.linalg.solve(
+    [[comb(power + k - 1, k) * GAMMA**k for power in range(1, 6)] for k in range(5)],
+    [1 / factorial(k) for k in range(5)],
+)
+MOST_STEPS = 512
+# All the factorisations together have at most this many rows on a rank.
+MOST_ROWS = 4_000_000
+MOST_ROUNDS = 12
+
+
+def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
+    """How many pieces to cut the period into, and whether that follows the coefficients."""
+    highest = 1
+    for coefficient in (system.A, system.E):
+        if not coefficient.constant:
+            sizes = abs(coefficient.waveforms.fourier(coefficient.bandwidth))[1:]
+            strong = (sizes >= 0.1 * sizes.max(axis=1, keepdims=True)).any(axis=0)
+            highest = max(highest, abs(harmonics.orders(coefficient.bandwidth)[strong]).max())
+    affordable = MOST_ROWS // int(np.diff(system.layout.offsets).max())
+    pieces = int(max(8, min(max(24, 8 * highest), 128, affordable)))
+    return pieces, bool(pieces >= 4 * highest)
+
+
+def _averaged(coefficient: Coefficient, start: float, span: float) -> Sparse:
+    weights = coefficient.weights(start + span * (np.arange(16) + 0.5) / 16).mean(axis=1)
+    return combined_rows(weights, [term.rows() for term in coefficient.terms])
+
+
+class PeriodMap:
+    """Steps E x' = (A - centre E) x, following every mode within `reach` of `centre`."""
+
+    def __init__(
+        self,
+        pursuit: Pursuit,
+        engine: Engine,
+        solver: object,
+        stack: ExitStack,
+        centre: float,
+        reach: float,
+    ) -> None:
+        self.pursuit, self._engine, self.centre = pursuit, engine, centre
+        self.system = system = pursuit.system
+        self.pieces, self.follows_coefficients = pieces_for(system)
+        wanted = min(system.period * reach, MOST_STEPS)
+        self._substeps = max(1, int(np.ceil(wanted / self.pieces)))
+        self._step = system.period / (self.pieces * self._substeps)
+        self.reach = 1 / self._step
+        self.solves = 0
+        self._factors, self._masses = [], []
+        span, pole = system.period / self.pieces, 1 / (GAMMA * self._step)
+        for j in range(self.pieces):
+            A, E = (_averaged(M, j * span, span) for M in (system.A, system.E))
+            rows = combined_rows([pole + centre, -1], [E, A])
+            # Whether the entries are complex must not depend on which rows a rank owns.
+            kind = float if system.real else complex
+            self._factors.append(
+                stack.enter_context(engine.factor(system.layout, rows.astype(kind), solver))
+            )
+            if j == 0 or not system.E.constant:
+                mass = SparseMatrix(system.layout, (pole * E).astype(kind))
+            self._masses.append(mass)
+
+    def _steps(
+        self, x: Array, level: float, stops: dict[int, Callable[[Array], Array]]
+    ) -> Iterator[Array]:
+        """The state after each step, less the growth exp(level t), deflated at the `stops`."""
+        gain = np.exp(np.clip((self.centre - level) * self._step, -20, 20))
+        x = stops[0](x)
+        for j, (factor, mass) in enumerate(zip(self._factors, self._masses, strict=True), start=1):
+            for substep in range(1, self._substeps + 1):
+                total = np.zeros_like(x)
+                for weight in WEIGHTS:
+                    x = factor.solve(mass.apply(x))
+                    total = total + (gain * weight) * x
+                self.solves += len(WEIGHTS)
+                stop = stops.get(j % self.pieces) if substep == self._substeps else None
+                x = stop(total) if stop else total
+                yield x
+
+    def search(self) -> bool:
+        """Add modes to the pursuit until the largest multiplier left is smaller than the wanted."""
+        pursuit = self.pursuit
+
+        def wanted(exponent: complex) -> bool:
+            margin = 2 * pursuit.discrepancy + 1e-3 * abs(exponent.real)
+            return exponent.real + margin >= pursuit.cut
+
+        for number in range(MOST_ROUNDS + pursuit.count):
+            guesses = self._guesses(number)
+            if not guesses:
+                return False
+            if not wanted(guesses[0].exponent):
+                return True
+            if not pursuit.follow(guesses, wanted):
+                return False
+        return False
+
+    def _guesses(self, seed: int) -> list[Guess]:
+        """The largest multipliers of the map with the known modes taken out."""
+        pursuit, system = self.pursuit, self.system
+        rates = [block.exponent.real for block in pursuit.collection.blocks] or [self.centre]
+        # What the steps leak into a known mode must be taken out again before it has outgrown the rest.
+        spread = (max(rates) - min(*rates, self.centre)) * system.period
+        every = max(1, int(self.pieces / (1 + spread / 2)))
+        times = range(0, self.pieces, every)
+        stops = {j: pursuit.deflation(j * system.period / self.pieces) for j in times}
+        level = min(rates)
+
+        def apply(x: Array) -> Array:
+            x = real_if_possible(system, x)
+            for state in self._steps(x, level, stops):
+                x = state
+            return x
+
+        start = apply(system.layout.random(1, seed)[:, 0])
+        if not 0 < length(system.team, start) < np.inf:
+            return []
+        missing = pursuit.count - pursuit.collection.count
+        count, tol = (missing + 2, 1e-5) if missing > 0 else (2, 1e-4)
+        values, vectors = self._engine.largest_eigenpairs(
+            system.layout, apply, count, tol, start, restarts=24, partial=True
+        )
+        kept = abs(values) > 1e-8 * abs(values).max(initial=0.0)
+        if system.real:
+            # Of a conjugate pair, one is enough.
+            mirrored = (abs(values[:, None].conj() - values) < 1e-3 * abs(values)).any(axis=0)
+            kept &= ~(mirrored & (values.imag < -1e-3 * abs(values)))
+        return [
+            self._guess(value, vector, level, stops)
+            for value, vector in zip(values[kept], vectors[kept], strict=True)
+        ]
+
+    def _guess(
+        self,
+        multiplier: complex,
+        x: Array,
+        level: float,
+        stops: dict[int, Callable[[Array], Array]],
+    ) -> Guess:
+        """Follow an eigenvector through the period, for its frequency and its harmonics."""
+        system, samples, turned = self.system, [x], 0.0
+        for number, state in enumerate(self._steps(x, level, stops), start=1):
+            turned += np.angle(system.team.sum(np.vdot(x, state)))
+            x = state
+            if number % self._substeps == 0:
+                samples.append(x)
+        logarithm = np.log(complex(multiplier))
+        logarithm += 2j * np.pi * round((turned - logarithm.imag) / (2 * np.pi))
+        periodic = np.array(samples[:-1]).T * np.exp(
+            -logarithm * np.arange(self.pieces) / self.pieces
+        )
+        right = harmonics.from_samples(periodic[None], self.pieces // 2 - 1)
+        energy = harmonic_energy(system.team, right)
+        depth = abs(harmonics.orders(harmonics.depth(right))[energy >= 1e-7 * energy.sum()]).max()
+        return Guess(level + logarithm / system.period, harmonics.resized(right, int(depth)).copy())

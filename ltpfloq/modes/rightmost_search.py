@@ -1,0 +1,154 @@
+"""The search for the rightmost modes of a system too large for dense methods."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ltpfloq.engines.protocols import Engine
+from ltpfloq.errors import ConvergenceError
+from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.line_search import LineSearch
+from ltpfloq.modes.period_map import PeriodMap
+from ltpfloq.modes.pursuit import Guess, Pursuit
+from ltpfloq.modes.request import SearchRequest
+from ltpfloq.modes.resolution import Window
+from ltpfloq.system.coefficient import Coefficient
+from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.scaling import equilibrate
+from ltpfloq.system.waveforms import Waveforms
+
+log = logging.getLogger("ltpfloq")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The modes found, the evidence that none is missing, and the guesses that came to nothing."""
+
+    collection: ModeCollection
+    complete: bool
+    evidence: str
+    failures: list[complex]
+    iterations: int = 0
+    solves: int = 0
+
+
+def search_rightmost(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Outcome:
+    """Find at least `request.count` rightmost modes, with sparse solves alone. Collective."""
+    scaled, rows, columns = equilibrate(system.with_ports(None, None))
+    with ExitStack() as stack:
+        window = stack.enter_context(Window(scaled, engine, 4, request.harmonics, request.solver))
+        pursuit = Pursuit(window, request.count, request.tol)
+        for block in request.guesses:
+            block = block.lifted().scaled(1 / rows, 1 / columns)
+            window.widen(block.harmonics)
+            pursuit.keep(pursuit.polished(block.right, block.left))
+        search = _search_constant if system.time_invariant else _search_periodic
+        complete, evidence, solves = search(pursuit, engine, request.solver, stack)
+        solves += window.solves
+    margin = 2 * pursuit.discrepancy
+    failures = [
+        z for z in pursuit.failures if z.real + margin >= pursuit.cut and not pursuit.repeats(z)
+    ]
+    if failures:
+        complete = False
+        evidence = f"An exponent near {failures[0]:.4g} was seen but did not converge."
+    collection = pursuit.collection
+    if scaled.A is not system.A:
+        collection = collection.unscaled(system, rows, columns)
+    collection = ModeCollection.of(system, request.tol, collection.blocks)
+    return Outcome(collection, complete, evidence, failures, pursuit.iterations, solves)
+
+
+def _search_constant(
+    pursuit: Pursuit, engine: Engine, solver: object, stack: ExitStack
+) -> tuple[bool, str, int]:
+    search = LineSearch(pursuit, engine, solver, stack)
+    search.begin()
+    line = search.clear()
+    if line is not None:
+        evidence = (
+            f"Cayley transforms over all rates up to {search.highest:.1e} show no other exponent "
+            f"right of Re λ = {line:.6g}."
+        )
+        return True, evidence, search.solves
+    evidence = "Too many exponents lie close to the last one listed for the search to rank them."
+    if pursuit.cut < 0 and search.clear(floor=0.0) is not None:
+        evidence += " No unstable one is missing."
+    return False, evidence, search.solves
+
+
+def _mean_of(system: PeriodicSystem) -> PeriodicSystem:
+    A, E = (Coefficient(M.terms[:1], Waveforms.one(system.omega)) for M in (system.A, system.E))
+    return replace(system, A=A, E=E)
+
+
+def _search_periodic(
+    pursuit: Pursuit, engine: Engine, solver: object, stack: ExitStack
+) -> tuple[bool, str, int]:
+    """The period map finds what its steps resolve. Beyond that, the mean system points the way.
+
+    No integrator can be trusted alone: one that damps stiff modes damps fast oscillations too.
+    """
+    system = pursuit.system
+    window = stack.enter_context(Window(_mean_of(system), engine, 0, None, solver))
+    mean = Pursuit(window, pursuit.count, 1e-6)
+    sweeps = LineSearch(mean, engine, solver, stack)
+    line = None
+    try:
+        sweeps.begin()
+        line = sweeps.clear()
+    except ConvergenceError as error:
+        log.info("the mean system could not be searched: %s", error)
+    leading = [b.exponent for b in mean.collection.blocks if b.exponent.real >= mean.cut]
+    centre = float(np.median([z.real for z in leading] or [0.0]))
+    reach, stepped, solves, tried = 0.0, False, 0, set()
+
+    def follow_mean(beyond: float) -> None:
+        """Try the mean system's modes; modulation may move them by a share of their distance."""
+        blocks = [b for b in mean.collection.blocks if abs(b.exponent - centre) >= beyond]
+        blocks = [b for b in blocks if b not in tried and (b.exponent.imag >= 0 or not system.real)]
+        tried.update(blocks)
+        discrepancy = pursuit.discrepancy
+        guesses = [Guess(b.exponent, b.right[j : j + 1]) for b in blocks for j in range(b.size)]
+        pursuit.follow(guesses, lambda z: z.real + 0.02 * abs(z - centre) >= pursuit.cut)
+        pursuit.discrepancy = discrepancy
+
+    if system.assembled:
+        # A lone mode far away is cheaper to refine directly than to resolve with steps.
+        distances = np.array([abs(z - centre) for z in leading])
+        wanted = 1.5 * distances[distances * system.period <= 128].max(initial=0.0)
+        with ExitStack() as factors:
+            period_map = PeriodMap(pursuit, engine, solver, factors, centre, wanted)
+            follow_mean(period_map.reach)
+            stepped = period_map.search() and period_map.follows_coefficients
+            reach, solves = period_map.reach if stepped else 0.0, period_map.solves
+    follow_mean(reach)
+    if line is not None and -np.inf < pursuit.cut < line:
+        line = sweeps.clear(limit=pursuit.cut)
+        follow_mean(reach)
+    elif line is None and mean.cut < pursuit.cut:
+        line = sweeps.clear(floor=pursuit.cut)
+        follow_mean(reach)
+    swept = line is not None or reach >= sweeps.highest
+    evidence = _periodic_evidence(system, stepped, swept, reach, sweeps.highest)
+    return stepped and swept, evidence, solves + sweeps.solves + window.solves
+
+
+def _periodic_evidence(
+    system: PeriodicSystem, stepped: bool, swept: bool, reach: float, highest: float
+) -> str:
+    if not stepped:
+        cause = "did not settle" if system.assembled else "needs assembled matrices"
+        return (
+            f"The period map {cause}, so a mode that the mean system does not have may be missing."
+        )
+    evidence = (
+        f"The period map, resolving rates up to {reach:.3g}, has no other multiplier as large."
+    )
+    if reach >= highest:
+        return evidence
+    if swept:
+        return f"{evidence} Faster modes, up to {highest:.1e}, were sought in the mean system."
+    return f"{evidence} Faster modes are too many and too lightly damped to be ranked."
