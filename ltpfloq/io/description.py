@@ -50,6 +50,7 @@ class Harmonics:
 
     matrices: list[StoredMatrix]
     orders: list[int]
+    by_name: bool = False  # only the names of the variables say that these are harmonics
 
 
 Form = Snapshots | Terms | Harmonics
@@ -97,10 +98,18 @@ def build(description: Description, team: Team, engine: str | None) -> LTPSystem
             _BYTES_PER_STATE * n // team.size, f"{description.source}, with {n} states,"
         )
         layout = Layout.even(team, n)
-        given = {
-            role: _coefficient(form, role, layout, omega or 0.0)
+        parts = {
+            role: [_local_part(matrix, role, layout) for matrix in form.matrices]
             for role, form in description.forms.items()
         }
+    given = {}
+    for role, form in description.forms.items():
+        given[role] = _coefficient(form, parts[role], role, layout, omega or 0.0)
+        if isinstance(form, Harmonics) and form.by_name and _stay_large(form, parts[role], team):
+            description.doubts.append(
+                f"{description.source}: {role}0 to {role}{max(form.orders)} are read as harmonics, "
+                "but look like snapshots. A manifest says which they are"
+            )
     if "B" not in given or "C" not in given or _is_zero_scalar(given.get("D")):
         given.pop("D", None)
     options: dict[str, Any] = {
@@ -113,8 +122,7 @@ def build(description: Description, team: Team, engine: str | None) -> LTPSystem
     try:
         if "A" in given:
             return LTPSystem(**given, **options)
-        matrices = [given.pop(role, None) for role in SECOND_ORDER]
-        return LTPSystem.second_order(*matrices, **given, **options)
+        return LTPSystem.second_order(**{"damping": None, **given}, **options)
     except InputError as error:
         raise InputError(f"{description.source}: {error}") from error
 
@@ -146,9 +154,15 @@ def _states(description: Description) -> int:
     return n
 
 
-def _coefficient(form: Form, role: str, layout: Layout, omega: float) -> Any:
-    """The form in which `LTPSystem` takes a coefficient."""
-    parts = [_local_part(matrix, role, layout) for matrix in form.matrices]
+def _stay_large(form: Harmonics, parts: list[Any], team: Team) -> bool:
+    """Whether all the harmonics are nearly as large as the mean. Collective."""
+    sizes = team.sum(np.array([abs(part).sum() for part in parts]))
+    mean = sizes[form.orders.index(0)]
+    return bool(len(parts) > 2 and min(form.orders) == 0 and sizes.min() > mean / 2 > 0)
+
+
+def _coefficient(form: Form, parts: list[Any], role: str, layout: Layout, omega: float) -> Any:
+    """The form in which `LTPSystem` takes a coefficient, given this rank's part of each matrix."""
 
     def wrapped(part: Any) -> Any:
         if role == "D":

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -16,9 +15,10 @@ from ltpfloq.io.formats import Format, file_format, open_variables
 from ltpfloq.io.manifest import read_manifest
 from ltpfloq.io.naming import Names, checked_names, describe_variables
 from ltpfloq.io.openfast import read_openfast
-from ltpfloq.io.sources import as_path, find_files, variable_name
+from ltpfloq.io.sources import as_path, find_files, passed_over, variable_name
 from ltpfloq.io.text import reading
 from ltpfloq.io.variables import Variables
+from ltpfloq.system.arguments import base_frequency
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.team import Team
 
@@ -36,14 +36,14 @@ def load_system(
 ) -> LTPSystem:
     """Read a system from MATLAB, NumPy, Matrix Market, PETSc or FAST files, or a TOML manifest.
 
-    Parameters
-    ----------
-    path : a file, a folder, a stem or a pattern, or a list of them
-    names : the variable for each role that is not under its usual name, as in ``{"E": "M"}``;
-        None leaves a role out
-    period, omega : one of them, in place of what the files state
-    comm : the ranks that share the system, all of which must see the files
-    engine : as for `LTPSystem`
+    Args:
+        path: A file, a folder, a stem or a pattern, or a list of them.
+        names: The variable for each role that is not under its usual name, as in ``{"E": "M"}``.
+            None leaves a role out.
+        period: T, in place of what the files state.
+        omega: Or the base frequency.
+        comm: The ranks that share the system, all of which must see the files.
+        engine: As for `LTPSystem`.
     """
     team = Team.of(comm)
     with team.together(InputError):
@@ -51,7 +51,7 @@ def load_system(
         paths = [as_path(item) for item in (path if several else [path])]  # type: ignore[union-attr]
         if not paths:
             raise InputError("path is an empty list")
-        chosen, given = checked_names(names), _omega(period, omega)
+        chosen, given = checked_names(names), base_frequency(omega, period) or None
         with reading(paths[0], "a system"):
             description = _describe(find_files(paths, chosen), paths, chosen, given)
         if given is not None:
@@ -62,17 +62,6 @@ def load_system(
     roles = ", ".join(description.forms)
     logging.getLogger("ltpfloq").info("read %s from %s", roles, description.source)
     return system
-
-
-def _omega(period: Any, omega: Any) -> float | None:
-    if period is not None and omega is not None:
-        raise InputError("give period or omega, not both")
-    name, value = ("omega", omega) if period is None else ("period", period)
-    if value is None:
-        return None
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}")
-    return float(value) if period is None else 2 * math.pi / float(value)
 
 
 def _replace_omega(description: Description, omega: float) -> None:
@@ -104,7 +93,13 @@ def _describe(
     variables = _merged(files, names)
     if not names and turbine.is_turbine(variables):
         return turbine.describe_turbine(turbine.turbine_points(variables, source, omega), source)
-    return describe_variables(variables, names, source, omega)
+    description = describe_variables(variables, names, source, omega)
+    for file in [] if names else passed_over(paths, files)[:1]:
+        description.doubts.append(
+            f"{file} is ignored, since its name shows no role. Give it one with names=, "
+            "or list the files to read"
+        )
+    return description
 
 
 def _merged(files: list[Path], names: Names) -> Variables:
@@ -112,9 +107,13 @@ def _merged(files: list[Path], names: Names) -> Variables:
     variables: Variables = {}
     for file in files:
         name = variable_name(file, names)
-        held = open_variables(file, name or (file.name if len(files) > 1 else "A"))
-        if len(files) == 1 and len(held) == 1 and name and name in held and "A" not in names:
-            held = {"A": held[name]} if name.upper() not in ("B", "C", "D", "E") else held
+        if (
+            len(files) == 1
+            and "A" not in names
+            and (name or "").upper() not in ("B", "C", "D", "E")
+        ):
+            name = "A"
+        held = open_variables(file, name or file.name)
         if file.name in held and name is None:
             raise InputError(
                 f"{file} does not show which matrix it is: end its name in A, B, C, D or E, "

@@ -194,7 +194,7 @@ class _Lookup:
         matrices = [as_matrix(variable.value, variable.label) for variable in family.values()]
         self._states = self._states or matrices[0].shape[0]
         if not any(kind for kind, _ in family):
-            return Harmonics(matrices, [order for _, order in family])
+            return Harmonics(matrices, [order for _, order in family], by_name=True)
         if any(order and not kind for kind, order in family):
             raise InputError(
                 f"{self._source} mixes harmonics {stem}1 with terms {stem}c1, {stem}s1"

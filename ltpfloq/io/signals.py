@@ -22,11 +22,10 @@ _TIME = re.compile(r"(t|time|times|zeit|temps|tiempo)([\s_]*[(\[/].*|[\s_]+(m?s|
 class Signal:
     """Samples of some channels, and a function of time that joins them by straight lines.
 
-    Attributes
-    ----------
-    times : (samples,) increasing, not necessarily evenly
-    values : (samples, channels)
-    names : the channels' names, or None if the file has no header
+    Attributes:
+        times: (samples,), increasing but not necessarily even.
+        values: (samples, channels).
+        names: The channels' names, or None if the file has no header.
     """
 
     times: NDArray[np.float64]
@@ -58,12 +57,11 @@ def read_signal(
 ) -> Signal:
     """Read an input signal from a CSV file: a column of times and a column for each channel.
 
-    Parameters
-    ----------
-    path : the file
-    decimal : "." or ",", for a file whose numbers do not show which it is
-    encoding : for a file in a legacy code page
-    comm : the ranks that call this together; the first one reads
+    Args:
+        path: The file.
+        decimal: "." or ",", for a file whose numbers do not show which it is.
+        encoding: For a file in a legacy code page.
+        comm: The ranks that call this together; the first one reads.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")

@@ -1,14 +1,15 @@
 """From what the user typed (files, a folder, a stem, a pattern) to files, and to their roles."""
 
 import glob
-import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from ltpfloq.errors import InputError
+from ltpfloq.io.formats import Format, file_format
 from ltpfloq.io.naming import ORDER, Names
+from ltpfloq.modes.storage import checked_path
 
 _EXTENSIONS = r"(\.(mtx|mm|txt|dat|bin|petsc|pbin|npy|npz|mat))?(\.gz)?"
 _ROLE = re.compile(
@@ -21,9 +22,7 @@ _MODULE_FILE = re.compile(r".*\.\d+\.[A-Za-z]\w*\.lin", re.IGNORECASE)
 
 def as_path(path: Any) -> Path:
     """A path argument as a Path, with ``~`` expanded."""
-    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
-    if not isinstance(name, str) or not name or "\0" in name:
-        raise InputError(f"path must be the name of a file, not {path!r}")
+    name = checked_path("path", path)
     return Path(name).expanduser() if re.match(r"~[/\\]", name) else Path(name)
 
 
@@ -102,12 +101,33 @@ def _system_files(files: list[Path], names: Names) -> list[Path]:
     linearisations = [file for file in files if file.suffix.lower() == ".lin"]
     if linearisations:
         return [file for file in linearisations if not _MODULE_FILE.fullmatch(file.name)]
-    found = [file for file in files if variable_name(file, names)]
-    matches = [match for file in found if (match := _ROLE.fullmatch(file.name))]
-    stems = sorted({match["stem"].rstrip("._-") for match in matches})
+    named = [file for file in files if variable_name(file, names)]
+    # solver.c is no output matrix, but a damaged rod.E must not be passed over in silence.
+    readable = [file for file in named if _is_readable(file)]
+    stems = sorted({_stem(file) for file in readable})
     if len(stems) > 1 and not names:
         raise InputError(
-            f"{found[0].parent} holds matrices of several systems, {stems[:5]}: "
+            f"{named[0].parent} holds matrices of several systems, {stems[:5]}: "
             "give the stem of one, or list the files"
         )
-    return found
+    return [file for file in named if not stems or file in readable or _stem(file) in stems]
+
+
+def _stem(path: Path) -> str:
+    match = _ROLE.fullmatch(path.name)
+    return match["stem"].rstrip("._-") if match else path.name
+
+
+def _is_readable(path: Path) -> bool:
+    try:
+        return file_format(path) is not Format.MANIFEST
+    except InputError:
+        return False
+
+
+def passed_over(paths: list[Path], files: list[Path]) -> list[Path]:
+    """Matrix files in the given folders whose names show no role."""
+    inside = (file for path in paths if path.is_dir() for file in matching("*", path))
+    matrices = re.compile(r".*\.(mtx|mm|petsc|pbin)(\.gz)?", re.IGNORECASE)
+    used = {file.resolve() for file in files}
+    return [file for file in inside if matrices.fullmatch(file.name) and file.resolve() not in used]

@@ -101,5 +101,5 @@ def checked_sparse(form: str, parts: tuple[Any, Any, Any], shape: Any, label: st
 def _described(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"an array of {value.dtype} with shape {value.shape}"
-    kinds = {str: "text", list: "a cell array", dict: "a structure"}
+    kinds: dict[type, str] = {str: "text", list: "a cell array", dict: "a structure"}
     return kinds.get(type(value), "an object; save its matrices as plain variables")
