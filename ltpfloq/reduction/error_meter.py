@@ -1,0 +1,98 @@
+"""The peak over frequency of the difference between a reference PHV and a model's."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ltpfloq.analysis.peaks import local_peaks, resolving_grid
+from ltpfloq.analysis.series import Array, added
+from ltpfloq.analysis.transfer import phv_gain
+
+# Between the points of the first grid, a peak may rise by about this factor.
+_HIDDEN_RISE = 1.6
+_BISECTIONS = 3
+
+
+class Response(Protocol):
+    """A PHV on the imaginary axis."""
+
+    @property
+    def poles(self) -> Array | None:
+        """The poles that shape it."""
+
+    def values(self, frequencies: Array) -> Array:
+        """g(iν) as (len(frequencies), outputs, inputs, 2H+1)."""
+
+
+class Superposed:
+    """A sum of responses, of which only the given `poles` need resolving."""
+
+    def __init__(self, parts: Sequence[Response], poles: Array | None = None) -> None:
+        self._parts, self.poles = parts, poles
+
+    def values(self, frequencies: Array) -> Array:
+        """g(iν) as (len(frequencies), outputs, inputs, 2H+1)."""
+        return functools.reduce(added, [part.values(frequencies) for part in self._parts])
+
+
+class ErrorMeter:
+    """Samples on a grid that resolves every pole of both responses, then climbs the peaks.
+
+    The grids are dyadic, so that those for different models share their points and the reference
+    is evaluated once at each. Where evaluating is `cheap`, the grid is finer.
+    """
+
+    def __init__(self, reference: Response, real: bool, cheap: bool) -> None:
+        self.reference, self._real, self._cheap = reference, real, cheap
+        #: The frequencies at which the last few errors peaked.
+        self.worst: list[float] = []
+
+    def peak(self) -> float:
+        """The peak of the reference itself."""
+        value, frequency = self._highest(
+            lambda nu: phv_gain(self.reference.values(nu)), self._grid()
+        )
+        self.worst = [frequency]
+        return value
+
+    def error(self, model: Response, enough: float = np.inf) -> float:
+        """The peak of the error; or, if that exceeds `enough`, just some value that does too."""
+
+        def gain(frequencies: Array) -> Array:
+            return phv_gain(added(self.reference.values(frequencies), -model.values(frequencies)))
+
+        if self.worst and enough < np.inf and (seen := gain(np.array(self.worst)).max()) > enough:
+            return float(seen)
+        value, frequency = self._highest(gain, self._grid(model.poles), enough)
+        self.worst = [*self.worst[-3:], frequency]
+        return value
+
+    def _grid(self, more: Array | None = None) -> Array:
+        known = [p for p in (self.reference.poles, more) if p is not None]
+        poles = np.concatenate([np.zeros(0, complex), *known])
+        reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
+        grid = resolving_grid(
+            poles, 0.0 if self._real else -reach, reach, 0.5 if self._cheap else 1
+        )
+        return np.union1d(grid, [0.0])
+
+    def _highest(
+        self, gain: Callable[[Array], Array], grid: Array, enough: float = np.inf
+    ) -> tuple[float, float]:
+        gains, share = gain(grid), 1 / _HIDDEN_RISE
+        for _ in range(_BISECTIONS + self._cheap):
+            if gains.max() > enough:
+                break
+            peaks = local_peaks(grid, gains, share)[: 16 if self._cheap else 6]
+            halves = [(peak.frequency + end) / 2 for peak in peaks for end in peak.bracket]
+            new = np.setdiff1d(halves, grid)
+            if not new.size:
+                break
+            order = np.argsort(np.r_[grid, new])
+            grid, gains = np.r_[grid, new][order], np.r_[gains, gain(new)][order]
+            share **= 0.25
+        return float(gains.max()), float(grid[gains.argmax()])
