@@ -7,11 +7,13 @@ import numpy as np
 from ltpfloq.modes.block import Array
 from ltpfloq.modes.dominance import port_dominance
 from ltpfloq.modes.projection import Projection
-from ltpfloq.modes.ritz import RitzBlock, Spectrum, spanning
+from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum, spanning
 from ltpfloq.system import harmonics
 
 # An unconverged pole's dominance is trusted to be no more than this factor too small.
 DOUBT = 3.0
+# Below this relative residual a pole is taken for a mode, and not for a blend of several.
+CREDIBLE = 0.2
 # A decay rate below this share of a pole's size cannot be told from none.
 NEUTRAL = 1e-13
 
@@ -29,6 +31,28 @@ class Candidate:
     ritz: RitzBlock
     strength: float
     estimate: float
+    credible: bool
+
+
+def _excited_part(projection: Projection, ritz: RitzBlock) -> RitzBlock:
+    """Of a repeated Ritz value, the direction with the largest residue; other blocks as they are.
+
+    The rest may be no mode at all: the mean of the members λ ± ikω of a family is λ again.
+    """
+    size = len(ritz.R)
+    if size == 1 or np.linalg.norm(np.triu(ritz.R, 1)) > 10 * REPEATED * abs(ritz.value):
+        return ritz
+    inputs, outputs = ritz.ports(projection.inputs, projection.outputs)
+    if not projection.system.time_invariant:
+        inputs = harmonics.resized(inputs, 0)
+    driven, observed = inputs.reshape(size, -1), outputs.reshape(size, -1)
+    U, _, Vh = np.linalg.svd(observed.conj().T @ driven, full_matrices=False)
+    right, left = driven @ Vh[:1].conj().T, observed @ U[:, :1]
+    pairing = (left.conj().T @ right).item()
+    if not abs(pairing) > 1e-8 * np.linalg.norm(left) * np.linalg.norm(right):
+        return ritz
+    R = np.array([[ritz.value]])
+    return RitzBlock(R, ritz.right @ right / pairing, ritz.left @ left)
 
 
 def _strengths(projection: Projection, spectrum: Spectrum, noise: float) -> tuple[Array, Array]:
@@ -69,6 +93,21 @@ def _dominance(projection: Projection, ritz: RitzBlock, decay: float, measure: s
     return port_dominance(R, harmonics.resized(inputs, depth), outputs, omega, measure)
 
 
+def _roughness(projection: Projection, spectrum: Spectrum) -> Array:
+    """Each block's relative residual, roughly: the geometric mean of the two sides, at most 1."""
+    blocks, product = spectrum.blocks, 1.0
+    for adjoint in (False, True):
+        operated, weighted = projection.sketches[2:] if adjoint else projection.sketches[:2]
+        # The first right and the last left vector of a triangular block are eigenvectors.
+        vectors = np.array([b.left[:, -1] if adjoint else b.right[:, 0] for b in blocks])
+        values = np.array([b.R[-1, -1].conjugate() if adjoint else b.R[0, 0] for b in blocks])
+        mass = vectors @ weighted
+        residuals = np.linalg.norm(vectors @ operated - values[:, None] * mass, axis=1)
+        sizes = np.linalg.norm(mass, axis=1) * (abs(values) + spectrum.slow)
+        product = product * residuals / np.maximum(sizes, 1e-20 * residuals + 1e-300)
+    return np.asarray(np.minimum(np.sqrt(product), 1.0))
+
+
 def candidates(
     projection: Projection, spectrum: Spectrum, threshold: float, noise: float, measure: str
 ) -> list[Candidate]:
@@ -76,18 +115,26 @@ def candidates(
     if not spectrum.blocks:
         return []
     strengths, decay = _strengths(projection, spectrum, noise)
+    roughness = _roughness(projection, spectrum)
+    credible = roughness < CREDIBLE
+    # A rough pole lies near the axis by chance. If a mode is there, a probe will bring it out.
+    tempering = np.minimum(1.0, 2 * decay / (roughness * abs(spectrum.values) + 1e-300))
     # A repeated exponent is ranked as a whole, and its Ritz values coincide only in the end.
     crowd = (abs(spectrum.values[:, None] - spectrum.values) <= 0.01 * decay[:, None]) @ strengths
     # A family's input is spread over its members, so its strongest has at least this share.
     spread = np.sqrt(projection.ports.inputs.shape[-1])
+    periodic = spread > 1 or projection.outputs.shape[-1] > 1
+    bounds = np.where(credible, DOUBT * spread * crowd, tempering * strengths)
     result = []
-    for i in np.flatnonzero((strengths > 0) & (DOUBT * spread * crowd >= threshold)):
+    for i in np.flatnonzero((strengths > 0) & (bounds >= threshold)):
         ritz, value = spectrum.blocks[i], strengths[i]
-        if len(ritz.R) > 1 or spread > 1 or projection.outputs.shape[-1] > 1:
+        if len(ritz.R) > 1 or periodic:
             value = min(_dominance(projection, ritz, decay[i], measure), spread * value)
-        estimate = value * crowd[i] / strengths[i]
-        if value > 0 and DOUBT * estimate >= threshold:
-            result.append((min(value, strengths[i]), Candidate(ritz, strengths[i], estimate)))
+        priority = tempering[i] * min(value, strengths[i])
+        estimate = value * crowd[i] / strengths[i] if credible[i] else priority
+        if value > 0 and (DOUBT if credible[i] else 1.0) * estimate >= threshold:
+            part = _excited_part(projection, ritz)
+            result.append((priority, Candidate(part, strengths[i], estimate, bool(credible[i]))))
     return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]
 
 
@@ -96,9 +143,11 @@ def worth_keeping(
 ) -> tuple[Array, Array]:
     """Bases for a thick restart: the strongest poles, and those that matter most at `shift`."""
     strengths, decay = _strengths(projection, spectrum, 0.0)
-    local = strengths * decay / (abs(spectrum.values - shift) + decay)
+    residues = strengths * decay
+    decay = np.maximum(decay, _roughness(projection, spectrum) * abs(spectrum.values) / 2)
+    strengths, local = residues / decay, residues / (abs(spectrum.values - shift) + decay)
     places = [np.argsort(np.argsort(-merit, kind="stable")) for merit in (strengths, local)]
-    real, kept, count = projection.system.real, [], 0
+    real, kept, count = np.isrealobj(projection.A), [], 0
     for i in np.argsort(np.minimum(*places), kind="stable"):
         block = spectrum.blocks[i]
         kept.append(block)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ltpfloq.modes.block import Array, ModeBlock, combined
 from ltpfloq.modes.projection import Projection
-from ltpfloq.modes.refinement import Defect, corrections
+from ltpfloq.modes.refinement import Defect, beside, corrections
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system import harmonics
 
@@ -109,18 +109,19 @@ def pursue(
     add, but they stay well conditioned as the shift converges, and tolerate loose solves.
     """
     system, ports = window.system, projection.ports
-    steps = list(corrections(window, block, defect, tol))
-
-    def solve(rhs: Array, adjoint: bool) -> Array:
-        return window.solver.correct(rhs, block.right, block.left, 1e-10, adjoint)
-
-    if system.time_invariant:
-        forcings = ports.forcing(), ports.forcing(adjoint=True)
-        count = min(map(len, forcings))
-        for side, forcing in enumerate(forcings if count > 1 else ()):
-            more = finite_part(window, solve, forcing[:count], bool(side))
-            steps[side] = np.concatenate([steps[side], more])
-    _expand(window, projection, solve, *steps)
+    if not system.time_invariant:
+        projection.expand(*corrections(window, block, defect, tol))
+        return
+    # Next to the Ritz value, exact solves turn the residuals into the same corrections, and the
+    # factors serve the other poles too.
+    damping = abs(block.exponent.real) / (abs(block.exponent) or 1.0)
+    solve = plain_solve(window, beside(system, block.exponent, max(1e-3 * damping, 1e-7)))
+    sides = [defect.right, defect.left]
+    forcings = ports.forcing(), ports.forcing(adjoint=True)
+    count = min(map(len, forcings))
+    if count > 1 and not system.singular_mass:
+        sides = [np.concatenate([x, f[:count]]) for x, f in zip(sides, forcings, strict=True)]
+    _expand(window, projection, solve, solve(sides[0], False), solve(sides[1], True))
 
 
 def _expand(

@@ -22,9 +22,18 @@ def _unit(system: PeriodicSystem, x: Array, least: float = 0.0) -> Array:
     return np.asarray(x[kept] / lengths[kept, None, None])
 
 
+def holds_real_functions(system: PeriodicSystem) -> bool:
+    """Whether the spaces are closed under conjugation, which gives a second solve for free.
+
+    With harmonics it would cost more than it gives: real functions blend the members λ ± ikω of a
+    family into false poles.
+    """
+    return system.real and system.time_invariant
+
+
 def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
     """An orthonormal basis of the directions of x above `least`, strongest first; real if need be."""
-    if system.real:
+    if holds_real_functions(system):
         mirror = harmonics.conjugated(x)
         imaginary = (x - mirror) / 2j
         imaginary = imaginary[harmonics.norms(system.team, imaginary) > least]
@@ -32,7 +41,7 @@ def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
     if not len(x):
         return x
     gram = harmonics.inner(system.team, x, x)
-    squares, mixtures = system.team.broadcast(np.linalg.eigh(gram.real if system.real else gram))
+    squares, mixtures = system.team.broadcast(np.linalg.eigh(gram.real if holds_real_functions(system) else gram))
     kept = np.flatnonzero(squares > least**2)[::-1]
     return combined(x, mixtures[:, kept] / np.sqrt(squares[kept]))
 
@@ -52,9 +61,6 @@ def solved(matrix: Array, rhs: Array) -> Array:
 class Projection:
     """Orthonormal V and W of equal size, with Ã = W* L V and Ẽ = W* E V. All is collective.
 
-    For a real system the spaces hold real functions, so that each solve also gives its conjugate
-    and the Ritz values are real or come in exact pairs.
-
     Attributes:
         inputs: the harmonics of W(t)* B(t) for the deflated B, (size, inputs, harmonics).
         outputs: the harmonics of V(t)* C(t)*, likewise.
@@ -66,7 +72,6 @@ class Projection:
         self.system, self.ports = system, ports
         self.right = engine.search_space(system.layout, ports.N, 32)
         self.left = engine.search_space(system.layout, ports.N, 32)
-        self.A = self.E = np.zeros((0, 0), float if system.real else complex)
         random = system.layout.random(SKETCH_ROWS, 1).T
         self._sketchers = []
         for a, e in (
@@ -75,8 +80,9 @@ class Projection:
         ):
             sizes = a + system.rate * e
             self._sketchers.append(random / np.where(sizes > 0, sizes, np.inf))
-        self.sketches = [np.zeros((0, SKETCH_ROWS * (2 * ports.N + 1)), complex)] * 4
         self._paddings = 0
+        self.A = self.E = np.zeros((0, 0), float if holds_real_functions(self.system) else complex)
+        self.sketches = [np.zeros((0, SKETCH_ROWS * (2 * self.ports.N + 1)), complex)] * 4
         self.project_ports()
 
     def close(self) -> None:
@@ -159,7 +165,7 @@ class Projection:
         for matrix, row, image in zip((self.A, self.E), rows, images[:2], strict=True):
             column = self.left.inner(image)
             full = np.hstack([np.vstack([matrix, row.reshape(len(left), old)]), column])
-            grown.append(full.real if system.real else full)
+            grown.append(full.real if holds_real_functions(system) else full)
         self.A, self.E = grown
         self.sketches = [
             np.vstack([earlier, self.sketch(image, i >= 2)])
@@ -179,8 +185,8 @@ class Projection:
 
     def restart(self, right: Array, left: Array) -> None:
         """Replace V and W by V X and W Y, for X and Y with orthonormal columns."""
-        self.right.restart(right.astype(complex))
         self.left.restart(left.astype(complex))
+        self.right.restart(right.astype(complex))
         self.A, self.E = (left.conj().T @ matrix @ right for matrix in (self.A, self.E))
         self.sketches = [(right, left)[i // 2].T @ rows for i, rows in enumerate(self.sketches)]
         self.inputs = combined(self.inputs, left.conj())

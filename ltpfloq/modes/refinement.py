@@ -38,6 +38,13 @@ def defect_of(window: Window, block: ModeBlock) -> Defect:
     return Defect(window.fitted(forward.vectors), window.fitted(backward.vectors), inside)
 
 
+def beside(system: PeriodicSystem, exponent: complex, share: float) -> complex:
+    """A shift just right of an exponent, where factors still have digits. Real if it can be."""
+    rate = mode_rate(system, exponent)
+    frequency = exponent.imag if abs(exponent.imag) > 1e-12 * rate else 0.0
+    return complex(exponent.real + share * rate + 1e-13 * system.rate, frequency)
+
+
 def inner_tolerance(system: PeriodicSystem, residual: float, tol: float) -> float:
     """How well to solve a correction: as the outer iteration can use, and no better than needed."""
     if system.singular_mass:
@@ -65,7 +72,7 @@ def corrections(
             rhs = residuals[j : j + 1]
             if coupling[:, j].any():
                 rhs = rhs - system.mass(combined(steps, coupling[:, j : j + 1]), adjoint=adjoint)
-            solver.set_shift(block.exponent if close else complex(block.R[j, j]))
+            solver.set_shift(beside(system, block.exponent if close else block.R[j, j], 1e-6))
             steps[j] = solver.correct(rhs, block.right, block.left, accuracy, adjoint)[0]
         sides.append(steps)
     return sides[0], sides[1]

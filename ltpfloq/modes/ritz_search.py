@@ -74,7 +74,7 @@ class RitzSearch:
                 self._pole = 0.37 * float(np.sqrt(slowest * system.rate))
         return self._spectrum[1]
 
-    def poles(self) -> Iterator[tuple[Candidate, ModeBlock]]:
+    def poles(self, rough: bool = True) -> Iterator[tuple[Candidate, ModeBlock]]:
         """The poles that may be wanted, best first, each with its functions and true residuals."""
         spectrum, projection, findings = self.spectrum(), self.projection, self._findings
         if spectrum is None or findings.threshold == np.inf:
@@ -83,7 +83,7 @@ class RitzSearch:
         for candidate in self._system.team.on_root(
             lambda: candidates(projection, spectrum, *arguments)
         ):
-            if not self._is_dismissed(candidate):
+            if (rough or candidate.credible) and not self._is_dismissed(candidate):
                 right = projection.right.combine(candidate.ritz.right.astype(complex))
                 left = projection.left.combine(candidate.ritz.left.astype(complex))
                 yield candidate, verified(self._system, right, left)

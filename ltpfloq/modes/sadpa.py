@@ -65,6 +65,7 @@ class _Search:
         self.survey: AxisSurvey | None = None
         self.attempts: list[_Attempt] = []
         self.failures: list[tuple[Candidate, ModeBlock]] = []
+        self.hunches = 0
         self.whole: list[ModeBlock] = []
 
     def run(self) -> tuple[bool, str]:
@@ -105,7 +106,7 @@ class _Search:
 
     def pursue(self) -> bool:
         """Work on the first pole that may be among the wanted. False if there is none."""
-        for candidate, block in self.model.poles():
+        for candidate, block in self.model.poles(rough=self.hunches < 10):
             self.findings.note(block)
             if self.is_outranked(candidate, block):
                 self.model.dismiss(candidate, self.findings.threshold)
@@ -140,8 +141,16 @@ class _Search:
             self.finish_alone(candidate, block)
             return
         self.attempts.append(_Attempt(block.exponent, defect.inside))
+        import os
+        if os.environ.get("V"): print("   est %.2f str %.2f size %d r %d"%(candidate.estimate/(self.findings.threshold or 1), candidate.strength/(self.findings.threshold or 1), model.projection.size, block.size),flush=True)
         self.findings.record(block.exponent)
-        pursue(window, model.projection, block, defect, self.tol)
+        self.hunches += self.findings.enough and not candidate.credible
+        if not candidate.credible and window.N:
+            z = block.exponent
+            z = complex(z.real + 0.1 * abs(z.real), z.imag)
+            interpolate(window, model.projection, sampled(window, model.projection, z))
+        else:
+            pursue(window, model.projection, block, defect, self.tol)
         model.make_room(block.exponent)
 
     def is_stuck(self, block: ModeBlock, residual: float) -> bool:
@@ -162,7 +171,11 @@ class _Search:
 
     def accept(self, block: ModeBlock) -> bool:
         self.attempts.clear()
-        return self.findings.add(block)
+        before = self.findings.threshold
+        added = self.findings.add(block)
+        if self.findings.threshold > before:
+            self.hunches = 0
+        return added
 
     def probe(self) -> bool:
         """Spend an iteration on the first band that may hide a mode. False if there is none."""
@@ -176,6 +189,8 @@ class _Search:
         shift = survey.next_shift(projection, spectrum)
         findings.record(shift)
         sample = sampled(window, projection, shift)
+        import os
+        if os.environ.get("V"): print(f"probe {shift:.4g} err {sample.error/(findings.threshold or 1):.1e} vis {survey._visibility(survey.open[0], shift, spectrum):.1e} size {projection.size}", flush=True)
         spilled = sample.outer > max(0.01 * findings.threshold, 1e-4 * sample.scale)
         if spilled and window.widen(window.N + max(2, window.N // 2)):
             return True
