@@ -29,6 +29,25 @@ def is_number(cell: str) -> bool:
     return cell_number(cell, ".") is not None or cell_number(cell, ",") is not None
 
 
+def is_remark(cell: str) -> bool:
+    """Whether a cell is words, rather than a number that went wrong."""
+    return cell[:1].isalpha() and cell.lower() not in (
+        "nan",
+        "inf",
+        "infinity",
+        "na",
+        "n/a",
+        "null",
+    )
+
+
+def is_data(cells: list[str]) -> bool:
+    """Whether a row is two or more numbers, perhaps with remarks after the first."""
+    filled = [cell for cell in cells if cell]
+    numbers = [cell for cell in filled if not is_remark(cell)]
+    return len(numbers) > 1 and not is_remark(filled[0]) and all(map(is_number, numbers))
+
+
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
     """The decimal mark that the first telling cell shows. Cells come as (place, text).
 

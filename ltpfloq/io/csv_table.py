@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,14 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ltpfloq.errors import InputError
-from ltpfloq.io.cell_numbers import cell_number, decimal_mark, is_number
+from ltpfloq.io.cell_numbers import cell_number, decimal_mark, is_data, is_number, is_remark
 from ltpfloq.io.tables import unguarded
 from ltpfloq.io.text import from_legacy, is_legacy, quoted, read_text, reading
 
 # In order of preference. A space stands for any run of blanks.
 _DELIMITERS = "\t;|, "
-_COMMENT = ("#", "%", "//")
+_COMMENT = ("#", "%", "//", "```")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|m?s|sec|seconds|-")
+
+_log = logging.getLogger("ltpfloq")
 
 Row = tuple[int, list[str]]
 
@@ -52,19 +55,32 @@ def read_table(path: Path, decimal: str | None = None, encoding: str | None = No
             f"{path}, line {line}: {len(cells)} cells under a header of {len(heading[1])}"
             + ("; decimal commas need semicolons between cells" if delimiter == "," else "")
         )
+    columns = [j for j in columns if not _holds_remarks(body, j, path)]
     if decimal is None:
         marked = ((line, cell) for line, cells in body for cell in cells)
         decimal = decimal_mark(((f"{path}, line {n}", cell) for n, cell in marked), delimiter)
     values = np.array([_numbers(row, columns, decimal, path) for row in body])
     header = [unguarded(heading[1][j]) for j in columns] if heading else None
     if header and is_legacy(raw) and not "".join(header).isascii():
-        logging.getLogger("ltpfloq").warning(
+        _log.warning(
             "%s is not UTF-8, so its names were read as Windows-1252: %s. "
             "Pass encoding= if they look wrong.",
             path,
             header,
         )
     return Table(values, [line for line, _ in body], header)
+
+
+def _holds_remarks(body: list[Row], column: int, path: Path) -> bool:
+    """Whether a column has words and no numbers, so that it is no channel."""
+
+    def filled() -> Iterator[str]:
+        return (cells[column] for _, cells in body if column < len(cells) and cells[column])
+
+    remarks = any(filled()) and all(map(is_remark, filled()))
+    if remarks:
+        _log.warning("%s: column %d holds only words, and is left out", path, column + 1)
+    return remarks
 
 
 def _is_hash_comment(cell: str) -> bool:
@@ -99,8 +115,7 @@ def _delimiter(text: str) -> str:
 
     def numeric_rows(delimiter: str) -> int:
         rows = [row for line in lines for row in _rows(line, delimiter)]
-        filled = ([cell for cell in cells if cell] for _, cells in rows)
-        return sum(len(cells) > 1 and all(map(is_number, cells)) for cells in filled)
+        return sum(is_data(cells) for _, cells in rows)
 
     def rank(delimiter: str) -> tuple[int, int]:
         # With no row of numbers anywhere, the commonest mark still gives the best message.
@@ -113,9 +128,8 @@ def _delimiter(text: str) -> str:
 def _first_data_row(rows: list[Row], path: Path) -> int:
     """Where the numbers start. Bad rows at their top count as data, so that they are reported."""
     filled = [[cell for cell in cells if cell] for _, cells in rows[:1000]]
-    numeric = (i for i, cells in enumerate(filled) if len(cells) > 1 and all(map(is_number, cells)))
+    start = next((i for i, cells in enumerate(filled) if is_data(cells)), None)
     # A header of numbered columns over an index, as pandas writes it, has an empty corner.
-    start = next(numeric, None)
     if start is not None and start + 1 < len(rows) and not rows[start][1][0]:
         start += bool(rows[start + 1][1][0])
     if start is None:

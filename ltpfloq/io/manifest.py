@@ -59,6 +59,7 @@ def _omega(top: TomlTable) -> float | None:
 
 def _waveform(term: TomlTable) -> Waveform | None:
     name = term.items.get("waveform")
+    name = name.strip().lower() if isinstance(name, str) else name
     allowed = () if not isinstance(name, str) else _WAVE[1 : 4 if name == "square" else 3]
     if isinstance(name, str) and name not in waveforms.NAMES:
         raise term.error("waveform", f"is unknown: {name!r}; {suggestion(name, waveforms.NAMES)}")

@@ -128,11 +128,14 @@ def from_legacy(text: str) -> str:
 
 def parse_number(word: str) -> float | None:
     """The finite number that a word spells, in C's or Fortran's way, or None."""
-    match = _NUMBER.fullmatch(word.replace("\u2212", "-"))
-    if match is None:
-        return None
-    value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
-    return value if math.isfinite(value) else None
+    try:
+        value = float(word)
+    except ValueError:
+        match = _NUMBER.fullmatch(word.replace("\u2212", "-"))
+        if match is None:
+            return None
+        value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    return value if math.isfinite(value) and "_" not in word else None
 
 
 def number_at(word: str, where: str) -> float:

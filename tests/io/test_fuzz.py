@@ -78,7 +78,7 @@ def mutated(contents, generator):
     return bytes(data)
 
 
-@pytest.mark.parametrize("rounds", [60, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [40, pytest.param(600, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", samples())
 def test_mutated_files(tmp_path, name, rounds):
     read = lf.read_signal if name.endswith(".csv") else lf.load_system

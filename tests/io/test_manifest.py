@@ -68,7 +68,7 @@ def test_a_code_page_is_refused_outside_comments(load):
 @pytest.mark.parametrize(
     ("waveform", "values"),
     [
-        ('"sin"', np.sin([0.2 * np.pi, 1.2 * np.pi])),
+        ('"Sin"', np.sin([0.2 * np.pi, 1.2 * np.pi])),
         ('"square", duty = 0.7', [1, 1]),
         ('"square"', [1, -1]),
         ('"triangle"', [0.6, -0.6]),

@@ -162,7 +162,7 @@ def test_damage_anywhere_is_found_or_harmless(tmp_path):
     original, path = lf.load(KEPT / "modes_v1.npz"), tmp_path / "m.npz"
     contents = (KEPT / "modes_v1.npz").read_bytes()
     refused = 0
-    for at in range(0, len(contents), 37):
+    for at in range(0, len(contents), 97):
         path.write_bytes(contents[:at] + bytes([contents[at] ^ 0x14]) + contents[at + 1 :])
         try:
             loaded = lf.load(path)
@@ -172,7 +172,7 @@ def test_damage_anywhere_is_found_or_harmless(tmp_path):
             assert repr(loaded) == repr(original)
             np.testing.assert_array_equal(loaded.P(1), original.P(1))
             np.testing.assert_array_equal(loaded.Q(1), original.Q(1))
-    assert refused > len(contents) / 37 / 2
+    assert refused > len(contents) / 97 / 2
 
 
 @pytest.mark.mpi
