@@ -52,11 +52,12 @@ class Backend(Protocol):
         """Assemble a square matrix from this rank's CSR rows."""
 
     def inverse(
-        self, layout: Layout, rows: Any, method: str, options: Options | None, blocks: bool = False
+        self, layout: Layout, rows: Any, method: str, options: Options | None
     ) -> SpatialSolver:
-        """Set up one of `methods`, tuned for many columns at a time if `blocks`.
+        """Set up one of `methods`, or raise FactorError. Exact factors have been verified.
 
-        Exact factors have been verified. Raises FactorError.
+        There are three tunings of LU: "lu" for many solves of one column, "direct" for heavy fill
+        or few solves, and "levelled" for many blocks of columns on a planar mesh.
         """
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ltpfloq.engines.backend import Backend
 from ltpfloq.engines.choice import SolverChoice, read_choice
+from ltpfloq.engines.factors import Factors
 from ltpfloq.engines.harmonic_operator import HarmonicOperator
 from ltpfloq.engines.iteration import lengths
 from ltpfloq.engines.plugins import PluginInverse
@@ -24,11 +25,14 @@ from ltpfloq.engines.spatial import (
     mean_product,
     mean_rows,
     near_shift,
+    tuned_lu,
 )
 from ltpfloq.engines.stepping import InitialValueProblem
-from ltpfloq.engines.structure import is_assembled, is_real
+from ltpfloq.engines.structure import graph_structure, is_assembled, is_real, structure_of
+from ltpfloq.engines.substructures import SubstructuredLU
 from ltpfloq.errors import ConvergenceError, InputError
 from ltpfloq.system.layout import Layout
+from ltpfloq.system.matrices import SparseMatrix
 
 if TYPE_CHECKING:
     from ltpfloq.system.periodic import PeriodicSystem
@@ -80,7 +84,9 @@ class BaseEngine(Engine, Backend):
                 real,
                 lambda x, adjoint: whole(x.T[:, :, None] + 0j, _LOOSE, adjoint)[:, :, 0].T,
             )
-        method = "lu" if choice.plugin else choice.method or default_method(self, system)
+        method = "" if choice.plugin is not None else choice.method or default_method(self, system)
+        if method == "lu":
+            method = tuned_lu(self, system.n, lambda: structure_of(system))
         return near_shift(
             system,
             shift,
@@ -89,30 +95,34 @@ class BaseEngine(Engine, Backend):
             ),
         )[0]
 
+    def _quick_factors(self, layout: Layout, rows: Any, method: str) -> list[Callable[[], Factors]]:
+        """What to try before the library's own LU."""
+
+        def invert(interface: Layout, schur: Any) -> SpatialSolver:
+            return self.inverse(interface, schur, "direct", None)
+
+        return [lambda: SubstructuredLU(layout, rows, invert)] if method == "levelled" else []
+
     def _fallback(self, layout: Layout, rows: Any) -> SpatialSolver:
-        return self.inverse(layout, rows, "lu", None)
+        return self.inverse(layout, rows, "direct", None)
 
     def factor(
         self, layout: Layout, rows: Any, solver: object = None, exact: bool = True
     ) -> SpatialSolver:
         # A plug-in knows σE₀ − A₀, not this matrix, so only names and options count here.
         choice = read_choice(solver).available_on(self)
+        real = not layout.team.any(rows.data.imag.any())
+        matrix = SparseMatrix(layout, rows.real if real else rows.astype(complex, copy=False))
+        method = choice.method or "lu"
+        if method == "lu":
+            method = tuned_lu(self, layout.n, lambda: graph_structure(layout, [matrix]))
         with self.stage("preconditioner set-up"):
-            inner = self.inverse(layout, rows, choice.method or "lu", choice.options, blocks=True)
+            inner = self.inverse(layout, rows, method, choice.options)
         if inner.exact or not exact:
             return inner
-        matrix = self.matrix(layout, rows)
-        solver = KrylovInverse(
-            self,
-            layout,
-            choice,
-            lambda x, adjoint: matrix.apply(x.T, adjoint).T,
-            inner,
-            not layout.team.max(int(rows.data.imag.any())),
-            lambda: self._fallback(layout, rows),
+        return KrylovInverse(
+            self, layout, choice, matrix.apply, inner, real, lambda: self._fallback(layout, rows)
         )
-        solver.owned.enter_context(matrix)
-        return solver
 
     def largest_eigenpairs(
         self,

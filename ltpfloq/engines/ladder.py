@@ -29,6 +29,7 @@ _FIRST_ORDER, _FIRST_FILL = 1000, 8  # ... the fastest of all,
 _CHEAP = 2e7  # ... cheaper than a few hundred iterations,
 _AFFORDABLE = 3e8  # ... and possible, on each rank.
 _REFINEMENTS = 20
+_SPATIAL_KINDS = ("block-diagonal", "gauss-seidel", "time-sweep")
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class Rung:
     limit: int = ITERATION_LIMIT
 
     def __str__(self) -> str:
-        built_in = self.kind in ("block-diagonal", "gauss-seidel", "time-sweep")
-        return f"{self.kind} {self.method}" if built_in else self.kind
+        return f"{self.kind} {self.method}" if self.kind in _SPATIAL_KINDS else self.kind
 
 
 DIRECT = Rung("direct", limit=_REFINEMENTS)
@@ -105,6 +105,14 @@ def _automatic(operator: HarmonicOperator, customised: bool) -> list[Rung]:
     return [*asked, *rungs]
 
 
+def _light_fill(operator: HarmonicOperator) -> bool:
+    """Will the whole matrix's factors be too sparse to repay a multifrontal code?"""
+    if operator.layout.n <= _FIRST_ORDER:
+        return True
+    dimension = structure_of(operator.system).dimension
+    return dimension <= (2 if operator.system.time_invariant else 0)
+
+
 def build(
     rung: Rung,
     operator: HarmonicOperator,
@@ -118,25 +126,30 @@ def build(
     # of the axis; the Krylov method makes up for the few modes between there and the shift.
     safe = shift if rung.method == "lu" else complex(abs(shift.real), shift.imag)
 
+    method = rung.method
+    if method == "lu" and rung.kind in _SPATIAL_KINDS and structure_of(system).dimension == 3:
+        method = "direct"
+
     def mean() -> Preconditioner:
         rows = operator.mean_rows.shifted(safe)
-        return MatrixInverse(backend.inverse(operator.layout, rows, rung.method, options), False)
+        return MatrixInverse(backend.inverse(operator.layout, rows, method, options), False)
 
     def frozen(sigma: complex, t: float) -> SpatialSolver:
         rows = sigma * system.E.at(t) - system.A.at(t)
-        return backend.inverse(system.layout, rows, rung.method, options)
+        return backend.inverse(system.layout, rows, method, options)
 
     def spatial(sigma: complex) -> SpatialSolver:
         rows = mean_rows(system, sigma)
         if rung.kind == "gauss-seidel":
-            return backend.inverse(system.layout, rows, rung.method, options)
+            return backend.inverse(system.layout, rows, method, options)
         real = is_real(system, sigma)
-        return approximate_inverse(backend, system.layout, rows, sigma, choice, rung.method, real)
+        return approximate_inverse(backend, system.layout, rows, sigma, choice, method, real)
 
     match rung.kind:
         case "direct":
             rows = operator.rows.shifted(shift)
-            return MatrixInverse(backend.inverse(operator.layout, rows, "direct", options), True)
+            method = "lu" if _light_fill(operator) else "direct"
+            return MatrixInverse(backend.inverse(operator.layout, rows, method, options), True)
         case "block-diagonal":
             return mean()
         case "gauss-seidel" | "plug-in preconditioner":

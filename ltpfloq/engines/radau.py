@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from ltpfloq.engines.protocols import Array, SpatialSolver
-from ltpfloq.engines.stepping import FLOOR, InitialValueProblem
+from ltpfloq.engines.stepping import InitialValueProblem
 from ltpfloq.engines.structure import is_real
 from ltpfloq.errors import ConvergenceError
 
@@ -66,7 +66,7 @@ class _Stepper:
             self._forced = self._forced + 1 if error > 1 else 0
             if self._forced > _FORCED_STEPS:
                 raise ConvergenceError(
-                    f"time stepping stalled at t = {self.t:.6g}: the state overflows, or an "
+                    f"time stepping stalled at t = {self.t:.6g}: E(t) may change rank there, or an "
                     "algebraic part of high index needs a smoother input"
                 )
             change = min(max(0.85 * max(error, 1e-10) ** -0.25, 0.1), 8.0)
@@ -153,8 +153,7 @@ class _Stepper:
     def _weigh(self, x: Array) -> None:
         problem = self._problem
         peak = np.maximum(self._peak, np.abs(problem.differential(self.t, x)))
-        largest = max(float(problem.team.max(float(peak.max(initial=0.0)))), problem.size)
-        self._weights = problem.rtol * (peak + FLOOR * largest) + np.finfo(float).tiny
+        self._weights = problem.allowance(peak, problem.rtol)
 
     def _measure(self, error: Array) -> float:
         with np.errstate(all="ignore"):

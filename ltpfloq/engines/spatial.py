@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from ltpfloq.engines.choice import SolverChoice
 from ltpfloq.engines.iteration import ROUNDING, Equation, iterate, lengths, random_signs
 from ltpfloq.engines.plugins import PluginFunction, PluginInverse
 from ltpfloq.engines.protocols import Array, SpatialSolver
-from ltpfloq.engines.structure import MULTIGRID_FROM, is_assembled, structure_of
+from ltpfloq.engines.structure import Structure, is_assembled, suits_multigrid
 from ltpfloq.errors import ConvergenceError
 
 if TYPE_CHECKING:
@@ -23,12 +22,21 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Product = Callable[[Array, bool], Array]
 ITERATION_LIMIT = 1000
+_LEVELLED_FROM = 4000
 
 
 def default_method(backend: Backend, system: PeriodicSystem) -> str:
     """Multigrid where an LU would outgrow the machine, and LU everywhere else."""
-    large = "gamg" in backend.methods and system.n >= MULTIGRID_FROM
-    return "gamg" if large and structure_of(system).suits_multigrid(system.n) else "lu"
+    return "gamg" if "gamg" in backend.methods and suits_multigrid(system) else "lu"
+
+
+def tuned_lu(backend: Backend, n: int, structure: Callable[[], Structure]) -> str:
+    """The LU for a spatial matrix that will serve many solves."""
+    dimension = structure().dimension if n >= _LEVELLED_FROM else 1
+    # In three dimensions MUMPS factors so much faster than SuperLU that the solves hardly count.
+    if dimension == 3 and backend.name == "petsc":
+        return "direct"
+    return "levelled" if dimension >= 2 else "lu"
 
 
 def shift_unit(system: PeriodicSystem, shift: complex) -> float:
@@ -60,7 +68,7 @@ def approximate_inverse(
 ) -> SpatialSolver:
     """The user's spatial preconditioner for these rows if there is one, else `method`."""
     if not choice.offers("spatial"):
-        return backend.inverse(layout, rows, method, choice.options, blocks=True)
+        return backend.inverse(layout, rows, method, choice.options)
     sigma = shift.real if real else complex(shift)
     function = PluginFunction(
         layout.team, lambda: choice.plugin.spatial(sigma, rows, layout.team.comm)
@@ -103,8 +111,7 @@ class KrylovInverse(SpatialSolver):
     ) -> None:
         self._layout, self._product, self._inner = layout, product, inner
         self._real, self._fallback, self._tol = real, fallback, tol
-        self.owned = ExitStack()
-        self._krylov = self.owned.enter_context(backend.krylov(layout, choice.options))
+        self._krylov = backend.krylov(layout, choice.options)
         self._signs = random_signs(layout)
         self.exact = tol <= 1e-12
         self.solves = 0
@@ -142,6 +149,6 @@ class KrylovInverse(SpatialSolver):
         )
 
     def close(self) -> None:
-        self.owned.close()
+        self._krylov.close()
         if self._inner is not None:
             self._inner.close()

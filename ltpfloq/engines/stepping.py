@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ltpfloq.engines.protocols import Array, Engine, SpatialSolver
-from ltpfloq.engines.structure import MULTIGRID_FROM, is_assembled, is_real, structure_of
+from ltpfloq.engines.structure import is_assembled, is_real, suits_multigrid
+from ltpfloq.errors import ConvergenceError
 
 if TYPE_CHECKING:
     from ltpfloq.system.periodic import PeriodicSystem
 
 # A state is held to rtol of its own peak so far, or of this share of the largest state's.
-FLOOR = 1e-2
+_FLOOR = 1e-2
 
 
 class InitialValueProblem:
@@ -59,9 +60,15 @@ class InitialValueProblem:
         system = self.system
         if not is_assembled(system):
             return self.engine.spatial_solver(system, rate)
-        large = self.engine.name == "petsc" and system.n >= MULTIGRID_FROM
-        method = "gamg" if large and structure_of(system).suits_multigrid(system.n) else None
+        method = "gamg" if self.engine.name == "petsc" and suits_multigrid(system) else None
         return self.engine.factor(system.layout, rate * system.E.at(t) - system.A.at(t), method)
+
+    def allowance(self, peak: Array, rtol: float) -> Array:
+        """The error allowed in each state, given the largest size that each has had."""
+        largest = max(float(self.team.max(float(peak.max(initial=0.0)))), self.size)
+        if not largest < 1e280:
+            raise ConvergenceError("the state overflows: the system is unstable; stop earlier")
+        return np.asarray(rtol * (peak + _FLOOR * largest) + 1e-290)
 
     def jumps(self) -> Array:
         """The times, strictly inside the horizon, at which a coefficient jumps."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -9,12 +10,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 if TYPE_CHECKING:
+    from ltpfloq.system.layout import Layout
+    from ltpfloq.system.matrices import Matrix
     from ltpfloq.system.periodic import PeriodicSystem
 
 _HOPS = 6
 # Doubling the radius multiplies a ball's size by about 1.9, 3.7 and 7 in one to three dimensions.
 _GROWTH = (1.2, 2.6, 5.0)
-MULTIGRID_FROM = 40_000
+_MULTIGRID_FROM = 40_000
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,6 @@ class Structure:
 
     dimension: int
     fill: float
-    elliptic: bool
-
-    def suits_multigrid(self, n: int) -> bool:
-        """Is it a large three-dimensional problem of the kind that multigrid solves?"""
-        return self.elliptic and self.dimension == 3 and n >= MULTIGRID_FROM
 
 
 _known: WeakKeyDictionary[object, Structure] = WeakKeyDictionary()
@@ -47,34 +45,37 @@ def is_real(system: PeriodicSystem, shift: complex = 0.0) -> bool:
 def structure_of(system: PeriodicSystem) -> Structure:
     """Measure how balls grow in the graph. The answer does not depend on the partition."""
     if system.A not in _known:
-        _known[system.A] = _measure(system)
+        terms = [*system.A.terms[:2], *([] if system.unit_mass else system.E.terms[:1])]
+        _known[system.A] = graph_structure(system.layout, terms, _HOPS * system.fields)
     return _known[system.A]
 
 
-def _measure(system: PeriodicSystem) -> Structure:
-    n = system.n
-    inner, outer = _ball_sizes(system)
-    dimension = int(np.searchsorted(_GROWTH, np.median(outer / inner)))
-    widest = float(outer.max())
-    if dimension == 0 and widest > 1000:
-        dimension = 2  # a few long-range couplings, which an ordering puts last
-    fill = (widest, widest / 4, 4 * np.log2(n), 10 * n ** (1 / 3))[dimension]
-    elliptic = system.fields == 1 and not system.singular_mass
-    return Structure(dimension, float(min(fill, n)), elliptic)
-
-
-def _ball_sizes(system: PeriodicSystem) -> np.ndarray:
-    """How many states lie within r and within 2r couplings of each of three states."""
-    layout = system.layout
+def graph_structure(layout: Layout, matrices: Sequence[Matrix], hops: int = _HOPS) -> Structure:
+    """The structure of the sum of some matrices."""
     seeds = (np.array([0.23, 0.53, 0.79]) * layout.n).astype(int)
     reached = np.arange(layout.start, layout.stop)[:, None] == seeds
-    weights = 1.0 + np.abs(layout.random(1, 0)).reshape(layout.size, 1)
-    terms = [*system.A.terms[:2], *([] if system.unit_mass else system.E.terms[:1])]
-    sizes = []
-    for _ in range(2):
-        for _ in range(_HOPS * system.fields):
+    weights = 2.0 + layout.random(1)  # so that no sum cancels
+    sizes = np.zeros((2, len(seeds)))
+    for size in sizes:
+        for _ in range(hops):
             front = reached * weights
-            for term in terms:
-                reached |= term.apply(front) != 0
-        sizes.append(reached.sum(axis=0))
-    return np.asarray(layout.team.sum(np.array(sizes, dtype=float)))
+            for matrix in matrices:
+                reached |= matrix.apply(front) != 0
+        size[:] = reached.sum(axis=0)
+    inner, outer = layout.team.sum(sizes)
+    dimension = int(np.searchsorted(_GROWTH, np.median(outer / inner)))
+    n, widest = layout.n, float(outer.max())
+    fill = (widest, widest / 4, 4 * np.log2(n), 10 * n ** (1 / 3))[dimension]
+    return Structure(dimension, float(min(fill, n)))
+
+
+def suits_multigrid(system: PeriodicSystem) -> bool:
+    """Is it a large three-dimensional problem, and neither wave-like nor a saddle point?"""
+    if system.n < _MULTIGRID_FROM or system.fields != 1 or system.singular_mass:
+        return False
+    if not is_assembled(system, mean_only=True) or structure_of(system).dimension != 3:
+        return False
+    # In a diffusion the diagonal of A₀ carries about half of each row.
+    mean = system.A.terms[0]
+    diagonal = np.abs(mean.rows().diagonal(system.layout.start))
+    return not system.team.any((diagonal < 0.1 * mean.sizes()).any())

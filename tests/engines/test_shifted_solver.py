@@ -9,6 +9,10 @@ from ltpfloq.engines.assembly import HarmonicRows
 from ltpfloq.engines.harmonic_operator import HarmonicOperator
 
 NAMES = ["lu", "ilu", "gamg", "hypre", "gauss-seidel", "time-sweep", "direct"]
+# Without pivoting, the LU of these blocks loses most digits, though no pivot is zero.
+TINY_PIVOTS = sparse.kron(
+    sparse.identity(3), sparse.csr_matrix([[1e-13, 1, 0.3], [1, 1e-13, 0.7], [0.9, 0.2, 1e-13]])
+).tocsr()
 
 
 @pytest.mark.mpi
@@ -73,16 +77,23 @@ def test_a_saddle_point_is_solved(engine, name):
 
 
 @pytest.mark.mpi
-def test_a_tiny_pivot_is_noticed(engine):
-    # Without pivoting, the LU of these blocks has no correct digit, and no pivot is zero.
-    block = np.array([[1e-13, 1.0, 0.3], [1.0, 1e-13, 0.7], [0.9, 0.2, 1e-13]])
-    A = sparse.block_diag([sparse.csr_matrix(block)] * 3, format="csr")
+def test_a_tiny_pivot_is_avoided(engine):
+    A = TINY_PIVOTS
     case = Case(constant(A), engine, 0)
     layout = case.system.layout
     rhs = np.arange(9.0)[:, None]
     with case.engine.inverse(layout, A[layout.start : layout.stop], "lu", {}) as inverse:
         x = case.whole(inverse.solve(case.mine(rhs)))
     np.testing.assert_allclose(A @ x, rhs, atol=1e-13)
+
+
+def test_the_unpivoted_lu_of_petsc_is_verified_and_replaced(petsc):
+    case = Case(constant(-TINY_PIVOTS), "petsc", 0)
+    options = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    with pytest.raises(lf.ConvergenceError, match="could not be factored"):
+        case.engine.factor(case.system.layout, -case.L, options)
+    with case.engine.shifted_solver(case.system, 0, options) as solver:
+        case.assert_solves(solver, 1e-15, tol=1e-13)
 
 
 @pytest.mark.parametrize(("name", "shift"), [("bips98_606", 0.1 + 4j), ("mna1", 1e6 + 6e12j)])

@@ -18,10 +18,11 @@ from ltpfloq.engines.petsc.integrator import integrate_by_ts
 from ltpfloq.engines.petsc.inverses import APPROXIMATE, PetscFactors, lu_settings
 from ltpfloq.engines.petsc.krylov import PetscKrylov
 from ltpfloq.engines.petsc.matrices import INDEX_LIMIT, PetscMatrix
-from ltpfloq.engines.petsc.options import SOLVER_OPTIONS, given
+from ltpfloq.engines.petsc.options import SOLVER_OPTIONS, given, users_value
 from ltpfloq.engines.petsc.search_space import BvSpace
 from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
 from ltpfloq.engines.radau import integrate_by_radau
+from ltpfloq.engines.scipy import lu
 from ltpfloq.engines.stepping import InitialValueProblem
 from ltpfloq.system.matrices import SparseMatrix
 
@@ -43,25 +44,20 @@ class PetscEngine(BaseEngine):
         return PetscMatrix(layout, rows)
 
     def inverse(
-        self, layout: Layout, rows: Any, method: str, options: Options | None, blocks: bool = False
+        self, layout: Layout, rows: Any, method: str, options: Options | None
     ) -> SpatialSolver:
-        own_type = options is not None and given(options, ("pc_type",))
+        users = None if options is None else users_value(options, "pc_type")
+        kind = users or (method if method in APPROXIMATE else "lu")
         # Scaling each row would spoil the symmetry that multigrid relies on.
-        each = method in ("lu", "direct", "ilu") and not own_type
-        rows, scales = scaled_rows(layout.team, rows, each)
-        if own_type:
-            users = (options or {}).get("pc_type") or PETSc.Options("ltp_").getString("pc_type")
-            settings = [APPROXIMATE["gamg"] if users == "gamg" else {}]
-            if users == "lu":
-                settings = lu_settings(layout.team.size, False)
-        elif method in APPROXIMATE:
-            settings = [APPROXIMATE[method]]
-        else:
-            # PETSc's own LU is the quickest for one column at a time, but it never pivots.
-            settings = lu_settings(layout.team.size, method == "lu" and not blocks)
-        candidates: list[Callable[[], Factors]] = [
-            partial(PetscFactors, layout, rows, setting, options) for setting in settings
-        ]
+        rows, scales = scaled_rows(layout.team, rows, each=kind in ("lu", "ilu"))
+        candidates: list[Callable[[], Factors]] = []
+        if kind == "lu" and (options is None or not given(options, ("pc_", "mat_"))):
+            candidates = self._quick_factors(layout, rows, method)
+            if method != "direct" and layout.team.size == 1:
+                # On light fill SuperLU beats PETSc's LU and MUMPS, and it stays real if it can.
+                candidates.append(partial(lu.SuperLU, rows, lu.lu_settings(rows)[0]))
+        settings = lu_settings(layout.team.size) if kind == "lu" else [APPROXIMATE.get(kind, {})]
+        candidates += [partial(PetscFactors, layout, rows, each, options) for each in settings]
         factors = first_sound(layout, SparseMatrix(layout, rows).apply, candidates)
         return ScaledInverse(factors, scales)
 

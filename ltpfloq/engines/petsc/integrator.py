@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ltpfloq.engines.petsc.matrices import Callback, communicator, new_vector
 from ltpfloq.engines.petsc.options import options_in_force, read_options
 from ltpfloq.engines.protocols import Array, SpatialSolver
-from ltpfloq.engines.stepping import FLOOR, InitialValueProblem
+from ltpfloq.engines.stepping import InitialValueProblem
 
 _DEFAULTS = {
     "ts_type": "bdf",
@@ -103,10 +103,9 @@ class _Stepper:
         left = stop - self.t
         ts.setTimeStep((left if left <= h else min(h, left / 2)) / self._unit)
         self._peak = np.maximum(self._peak, np.abs(self._x.array_r))
-        largest = max(float(problem.team.max(self._peak.max(initial=0.0))), problem.size)
         # BDF controls the local error alone, which adds up over the steps.
         rtol = 0.05 * problem.rtol
-        self._atol.array[:] = rtol * (self._peak + FLOOR * largest) + 1e-290
+        self._atol.array[:] = problem.allowance(self._peak, rtol)
         ts.setTolerances(rtol=rtol, atol=self._atol)
         try:
             ts.step()

@@ -38,10 +38,8 @@ APPROXIMATE: dict[str, Options] = {
 }
 
 
-def lu_settings(ranks: int, unpivoted_first: bool) -> list[Options]:
+def lu_settings(ranks: int) -> list[Options]:
     """Ways to a complete LU, each more careful than the one before."""
-    unpivoted: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
-    settings = [unpivoted] if ranks == 1 and unpivoted_first else []
     if PETSc.Sys.hasExternalPackage("mumps"):
         # Minimum fill orders a mesh as well as METIS in a fifth of the time, but into a tree
         # too uneven for many ranks.
@@ -51,13 +49,15 @@ def lu_settings(ranks: int, unpivoted_first: bool) -> list[Options]:
             "mat_mumps_icntl_7": 2 if ranks <= 2 else 7,
         }
         return [
-            *settings,
             {**mumps, "mat_mumps_icntl_14": 40},
             {**mumps, "mat_mumps_icntl_14": 500, "mat_mumps_cntl_1": 0.5, "mat_mumps_icntl_7": 6},
         ]
     if PETSc.Sys.hasExternalPackage("superlu_dist"):
-        return [*settings, {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}]
-    return [unpivoted if ranks == 1 else {"pc_type": "redundant", "redundant_pc_type": "lu"}]
+        return [{"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}]
+    # PETSc's own LU does not pivot, so it may well fail the trial solve.
+    return [
+        {"pc_type": "lu"} if ranks == 1 else {"pc_type": "redundant", "redundant_pc_type": "lu"}
+    ]
 
 
 class PetscFactors(Factors):

@@ -23,6 +23,11 @@ def given(options: Options, starts: tuple[str, ...]) -> bool:
     return any(name.removeprefix(PREFIX).startswith(starts) for name in names)
 
 
+def users_value(options: Options, name: str) -> str | None:
+    """An option's value, from `options` or else from the command line."""
+    return str(options.get(name) or PETSc.Options(PREFIX).getString(name, "")) or None
+
+
 @contextmanager
 def options_in_force(options: Options | None, defaults: Options) -> Iterator[str]:
     """Give the prefix under which `options` beat the command line, and that beats `defaults`."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from ltpfloq.engines.backend import AssembledMatrix, Krylov, Options, restart_length
 from ltpfloq.engines.base import BaseEngine
-from ltpfloq.engines.factors import Factors, ScaledInverse, first_sound, scaled_rows
+from ltpfloq.engines.factors import ScaledInverse, first_sound, scaled_rows
 from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
 from ltpfloq.engines.scipy import lu
 from ltpfloq.engines.scipy.eigensolver import arpack_eigenpairs
@@ -48,16 +47,12 @@ class ScipyEngine(BaseEngine):
         return _SparseMatrix(rows)
 
     def inverse(
-        self, layout: Layout, rows: Any, method: str, options: Options | None, blocks: bool = False
+        self, layout: Layout, rows: Any, method: str, options: Options | None
     ) -> SpatialSolver:
         matrix, scales = scaled_rows(layout.team, rows, each=True)
-        candidates: list[Callable[[], Factors]] = []
-        if method == "ilu":
-            candidates.append(partial(lu.SuperLU, matrix, lu.INCOMPLETE))
-        else:
-            if lu.has_usable_diagonal(matrix):
-                candidates.append(partial(lu.SuperLU, matrix, lu.DIAGONAL_PIVOTS))
-            candidates.append(partial(lu.SuperLU, matrix, lu.PARTIAL_PIVOTS))
+        settings = [lu.INCOMPLETE] if method == "ilu" else lu.lu_settings(matrix)
+        candidates = self._quick_factors(layout, matrix, method)
+        candidates += [partial(lu.SuperLU, matrix, setting) for setting in settings]
         return ScaledInverse(first_sound(layout, matrix.dot, candidates), scales)
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.sparse import identity
 from scipy.sparse.linalg import spilu, splu
 
 from ltpfloq.engines.backend import FactorError
@@ -16,23 +17,38 @@ DIAGONAL_PIVOTS = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 1e-3,
     "options": {"SymmetricMode": True},
+    # In this mode, relaxed supernodes fill an unstructured mesh's factors with stored zeros.
+    "relax": 1,
 }
-PARTIAL_PIVOTS = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1.0}
+NO_PIVOTS = {**DIAGONAL_PIVOTS, "diag_pivot_thresh": 0.0}
+PARTIAL_PIVOTS = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1.0, "relax": 1}
 INCOMPLETE = {**DIAGONAL_PIVOTS, "drop_tol": 1e-3, "fill_factor": 8}
 
 
 def superlu(matrix: Any, settings: dict[str, Any]) -> Any:
     """SuperLU's factors, with its complaint about a zero pivot turned into ours."""
+    light = matrix.shape[0] < 200_000 and matrix.nnz < 10 * matrix.shape[0]
+    settings = {"panel_size": 4 if light else 12, **settings}
     try:
         return (spilu if "drop_tol" in settings else splu)(matrix.tocsc(), **settings)
     except RuntimeError as error:
         raise FactorError(f"SuperLU reports: {str(error).strip().lower()}") from None
 
 
-def has_usable_diagonal(matrix: Any) -> bool:
-    """Could a matrix with scaled rows mostly pivot on its diagonal? A saddle point cannot."""
-    weak = np.count_nonzero(np.abs(matrix.diagonal()) < 1e-3)
-    return bool(weak <= 0.01 * matrix.shape[0])
+def fill_reducing_order(matrix: Any) -> Array:
+    """Minimum degree. SciPy offers it only with factors, so ask for factors that keep nothing."""
+    nothing = {**NO_PIVOTS, "drop_tol": 1e30, "drop_rule": "basic", "panel_size": 1}
+    pattern = abs(matrix).sign() + matrix.shape[0] * identity(matrix.shape[0])
+    return np.argsort(superlu(pattern, nothing).perm_c)
+
+
+def lu_settings(matrix: Any) -> list[dict[str, Any]]:
+    """Ways to a complete LU of a matrix with scaled rows, the last of them the most careful."""
+    diagonal = np.abs(matrix.diagonal())
+    if np.count_nonzero(diagonal < 1e-3) <= 0.01 * len(diagonal):
+        return [DIAGONAL_PIVOTS, PARTIAL_PIVOTS]
+    # A second-order system has a small diagonal that serves well; a saddle point has none.
+    return [NO_PIVOTS, PARTIAL_PIVOTS] if diagonal.all() else [PARTIAL_PIVOTS]
 
 
 class SuperLU(Factors):

@@ -1,0 +1,147 @@
+"""A test of a user's solver or preconditioner, before it is trusted with a long run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ltpfloq.engines.base import BaseEngine
+from ltpfloq.engines.choice import SolverChoice, read_choice
+from ltpfloq.engines.harmonic_operator import HarmonicOperator
+from ltpfloq.engines.ladder import build, ladder
+from ltpfloq.engines.protocols import Array
+from ltpfloq.engines.selection import select_engine
+from ltpfloq.engines.shifted import EscalatingSolver
+from ltpfloq.errors import ConvergenceError, InputError
+from ltpfloq.system.arguments import whole_number
+from ltpfloq.system.harmonics import inner, norms
+from ltpfloq.system.ltp_system import LTPSystem, core_of
+from ltpfloq.system.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from ltpfloq.system.periodic import PeriodicSystem
+
+_TOL = 1e-8
+
+
+@dataclass(frozen=True)
+class SolverCheck:
+    """What `check_solver` found. It is true if there are no problems.
+
+    Attributes:
+        problems: one sentence for each fault.
+        adjoint_error: the relative gap between y* (M x) and (M* y)* x, for random x and y.
+        iterations: those of a forward and of an adjoint solve to 1e-8, if both converged.
+    """
+
+    problems: tuple[str, ...]
+    adjoint_error: float
+    iterations: tuple[int, int] | None
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        if self.problems or self.iterations is None:
+            return "The solver has problems:\n" + "\n".join(f"- {p}" for p in self.problems)
+        return (
+            f"The solver passes: its adjoint is right to {self.adjoint_error:.0e}, and a solve to "
+            f"{_TOL:.0e} takes {self.iterations[0]} iterations ({self.iterations[1]} adjoint)."
+        )
+
+
+@one_blas_thread
+def check_solver(
+    system: LTPSystem, solver: object, *, shift: complex | None = None, harmonics: int = 2
+) -> SolverCheck:
+    """Check that a solver runs, that its adjoint is its adjoint, and that solves converge with it.
+
+    Args:
+        system: the system that the solver is meant for.
+        solver: anything that `solver=` takes.
+        shift: where to test. By default a complex shift in the right half-plane; its real part
+            is tested too, since the default method sets preconditioners up at real shifts.
+        harmonics: N for the test; 0 is used for a time-invariant system.
+    """
+    core = core_of(system)
+    depth = whole_number("harmonics", harmonics, 0) * (not core.time_invariant)
+    if shift is None:
+        shift = (0.6 + 0.3j) * (core.omega or 0.01 * core.rate)
+    if not (isinstance(shift, int | float | complex | np.number) and np.isfinite(shift)):
+        raise InputError(f"shift must be a finite number, found {shift!r}")
+    engine = select_engine(core)
+    assert isinstance(engine, BaseEngine)
+    choice = read_choice(solver).available_on(engine)
+    problems: list[str] = []
+    gap, iterations = np.nan, None
+    try:
+        gap = _check_adjoints(engine, core, choice, complex(shift), depth, problems)
+        iterations = _count_iterations(engine, core, choice, complex(shift), depth)
+    except ConvergenceError as error:
+        problems.append(str(error).removesuffix("; test it with check_solver"))
+    return SolverCheck(tuple(problems), gap, iterations)
+
+
+def _check_adjoints(
+    engine: BaseEngine,
+    system: PeriodicSystem,
+    choice: SolverChoice,
+    shift: complex,
+    depth: int,
+    problems: list[str],
+) -> float:
+    with HarmonicOperator(engine, system, depth) as operator:
+        rung = ladder(operator, choice)[0]
+        with build(rung, operator, shift, choice, choice.options) as whole:
+            harmonic = _probe(system, depth, lambda x, adjoint: whole.apply(x, adjoint, _TOL))
+    with engine.spatial_solver(system, shift.real, choice) as spatial:
+        mean = _probe(
+            system, 0, lambda x, adjoint: spatial.solve(x[:, :, 0].T, adjoint).T[..., None]
+        )
+    for (gap, nonlinearity), where in ((harmonic, shift), (mean, shift.real)):
+        # One that iterates inside is linear, and its own adjoint, only to its tolerance.
+        if nonlinearity > 0.3:
+            problems.append(f"at the shift {where:.4g} it is far from a linear map")
+        elif not gap <= max(100 * _TOL, 10 * nonlinearity):
+            problems.append(
+                f"at the shift {where:.4g} its adjoint is off by {gap:.0e}: it must apply the "
+                "conjugate transpose of the forward map"
+            )
+    return max(harmonic[0], mean[0])
+
+
+def _random_functions(system: PeriodicSystem, depth: int, count: int, seed: int) -> Array:
+    entries = system.layout.random(2 * count * (2 * depth + 1), seed).view(complex)
+    return np.ascontiguousarray(entries.reshape(-1, count, 2 * depth + 1).swapaxes(0, 1))
+
+
+def _probe(
+    system: PeriodicSystem, depth: int, apply: Callable[[Array, bool], Array]
+) -> tuple[float, float]:
+    """The relative error of the adjoint, and the relative departure from linearity."""
+    team = system.team
+    x, y = (_random_functions(system, depth, 3, seed) for seed in (1, 2))
+    image = apply(x, False)
+    forward, backward = inner(team, y, image), inner(team, apply(y, True), x)
+    mixed = apply(x[:1] + 2j * x[1:2], False) - image[:1] - 2j * image[1:2]
+    tiny = np.finfo(float).tiny
+    return (
+        float(np.linalg.norm(forward - backward) / (np.linalg.norm(forward) + tiny)),
+        float(norms(team, mixed)[0] / (norms(team, image).sum() + tiny)),
+    )
+
+
+def _count_iterations(
+    engine: BaseEngine, system: PeriodicSystem, choice: SolverChoice, shift: complex, depth: int
+) -> tuple[int, int]:
+    operator = HarmonicOperator(engine, system, depth)
+    rhs = _random_functions(system, depth, 1, 3)
+    with EscalatingSolver(operator, choice, engine.stage, escalate=False) as solver:
+        solver.set_shift(shift)
+        solver.solve(rhs, _TOL)
+        forward = solver.iterations
+        solver.solve(rhs, _TOL, adjoint=True)
+        return forward, solver.iterations - forward
