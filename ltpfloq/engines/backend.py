@@ -56,8 +56,9 @@ class Backend(Protocol):
     ) -> SpatialSolver:
         """Set up one of `methods`, or raise FactorError. Exact factors have been verified.
 
-        There are three tunings of LU: "lu" for many solves of one column, "direct" for heavy fill
-        or few solves, and "levelled" for many blocks of columns on a planar mesh.
+        There are four tunings of LU: "lu" for many solves of one column, "direct" for heavy fill
+        or few solves, "levelled" for many blocks of columns on a planar mesh, and "pivoted" for
+        stability at any cost.
         """
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:

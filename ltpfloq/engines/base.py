@@ -20,15 +20,15 @@ from ltpfloq.engines.radau import integrate_by_radau
 from ltpfloq.engines.shifted import EscalatingSolver
 from ltpfloq.engines.spatial import (
     KrylovInverse,
+    MeanMatrix,
     approximate_inverse,
     default_method,
-    mean_product,
     mean_rows,
     near_shift,
     tuned_lu,
 )
 from ltpfloq.engines.stepping import InitialValueProblem
-from ltpfloq.engines.structure import graph_structure, is_assembled, is_real, structure_of
+from ltpfloq.engines.structure import graph_structure, has_mean_entries, is_real, structure_of
 from ltpfloq.engines.substructures import SubstructuredLU
 from ltpfloq.errors import ConvergenceError, InputError
 from ltpfloq.system.layout import Layout
@@ -54,7 +54,7 @@ class BaseEngine(Engine, Backend):
         self, system: PeriodicSystem, shift: complex, solver: object = None, exact: bool = False
     ) -> SpatialSolver:
         choice, shift = read_choice(solver).available_on(self), complex(shift)
-        readable = is_assembled(system, mean_only=True)
+        readable = has_mean_entries(system)
         with self.stage("preconditioner set-up"):
             inner = None
             if readable or choice.plugin is not None:
@@ -63,11 +63,9 @@ class BaseEngine(Engine, Backend):
             return inner
         return KrylovInverse(
             self,
-            system.layout,
+            MeanMatrix(system, shift),
             choice,
-            mean_product(system, shift),
             inner,
-            is_real(system, shift),
             (lambda: self._fallback(system.layout, mean_rows(system, shift))) if readable else None,
             1e-12 if exact else _LOOSE,
         )
@@ -104,7 +102,7 @@ class BaseEngine(Engine, Backend):
         return [lambda: SubstructuredLU(layout, rows, invert)] if method == "levelled" else []
 
     def _fallback(self, layout: Layout, rows: Any) -> SpatialSolver:
-        return self.inverse(layout, rows, "direct", None)
+        return self.inverse(layout, rows, "pivoted", None)
 
     def factor(
         self, layout: Layout, rows: Any, solver: object = None, exact: bool = True
@@ -120,9 +118,7 @@ class BaseEngine(Engine, Backend):
             inner = self.inverse(layout, rows, method, choice.options)
         if inner.exact or not exact:
             return inner
-        return KrylovInverse(
-            self, layout, choice, matrix.apply, inner, real, lambda: self._fallback(layout, rows)
-        )
+        return KrylovInverse(self, matrix, choice, inner, lambda: self._fallback(layout, rows))
 
     def largest_eigenpairs(
         self,
@@ -144,7 +140,7 @@ class BaseEngine(Engine, Backend):
 
         def scaled(x: Array) -> Array:
             with team.together():
-                image = np.ravel(apply(x.copy())) / scale
+                image: Array = np.ravel(apply(x.copy())) / scale
                 if not np.isfinite(image).all():
                     raise ConvergenceError("the eigensolver's operator gave NaN or infinity")
             return image

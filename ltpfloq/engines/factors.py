@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ltpfloq.engines.backend import FactorError
 from ltpfloq.engines.protocols import Array, Map, Resource, SpatialSolver
+from ltpfloq.system.matrices import SparseMatrix
 
 if TYPE_CHECKING:
     from ltpfloq.system.layout import Layout
@@ -83,9 +84,10 @@ def scaled_rows(team: Team, rows: Any, each: bool) -> tuple[Any, Array]:
     return rows, scales
 
 
-def first_sound(layout: Layout, apply: Map, candidates: Sequence[Callable[[], Factors]]) -> Factors:
+def first_sound(layout: Layout, rows: Any, candidates: Sequence[Callable[[], Factors]]) -> Factors:
     """The first of some ever more careful factorisations that solves a random problem well."""
-    rhs = np.ascontiguousarray(layout.random(1, 0).real).reshape(layout.size, 1)
+    matrix, rhs = SparseMatrix(layout, rows), layout.random(1)
+    sizes = matrix.sizes(adjoint=True)[:, None]
     cause = ""
     for candidate in candidates:
         try:
@@ -93,7 +95,7 @@ def first_sound(layout: Layout, apply: Map, candidates: Sequence[Callable[[], Fa
         except FactorError as error:
             cause = str(error)
             continue
-        backward = _backward_error(layout.team, apply, factors, rhs)
+        backward = _backward_error(matrix, sizes, factors, rhs)
         needed = _USABLE if candidate is candidates[-1] else _STABLE
         if backward <= (needed if factors.exact else np.inf):
             return factors
@@ -102,12 +104,12 @@ def first_sound(layout: Layout, apply: Map, candidates: Sequence[Callable[[], Fa
     raise FactorError(f"a matrix of order {layout.n} could not be factored: {cause}")
 
 
-def _backward_error(team: Team, apply: Map, factors: Factors, rhs: Array) -> float:
+def _backward_error(matrix: SparseMatrix, sizes: Array, factors: Factors, rhs: Array) -> float:
     with np.errstate(all="ignore"):
         x = factors.solve(rhs, False)
-        # Random signs undo the cancellation in M x, which leaves about |M| |x|.
-        parts = (apply(x) - rhs, apply(x * np.sign(rhs)), rhs)
-        residual, product, size = np.sqrt(team.sum(np.array([np.vdot(p, p).real for p in parts])))
+        parts = (matrix.apply(x) - rhs, sizes * x, rhs)
+        squares = matrix.layout.team.sum(np.array([np.vdot(p, p).real for p in parts]))
+        residual, product, size = np.sqrt(squares)
         return float(residual / (product + size)) if np.isfinite(product) else np.nan
 
 

@@ -10,15 +10,26 @@ import numpy as np
 from ltpfloq.engines.assembly import HarmonicRows, harmonic_layout
 from ltpfloq.engines.backend import AssembledMatrix, Backend
 from ltpfloq.engines.protocols import Array, Resource
-from ltpfloq.engines.structure import is_assembled
 
 if TYPE_CHECKING:
     from ltpfloq.system.periodic import PeriodicSystem
 
 
+_MOST_ENTRIES = 2e7  # a rank's; beyond, memory matters more than a factor of two in the products
+
+
 def assembly_pays(system: PeriodicSystem, harmonics: int) -> bool:
-    """Is the assembled operator the faster one? See docs/solvers.md for the rule's basis."""
-    return is_assembled(system) and min(system.bandwidth, 2 * harmonics) <= 1
+    """Is the assembled operator the faster one?
+
+    Its product costs a pass over the sparsity pattern for each block diagonal. The matrix-free
+    one was measured at 1.5 to 2 such passes for each term of A, whatever the bandwidth.
+    """
+    if system.time_invariant or not system.assembled:
+        return False
+    terms = max(len(system.A.terms), len(system.E.terms))
+    diagonals = min(2 * system.bandwidth, 2 * harmonics) + 1
+    entries = system.team.max(system.A.terms[0].rows().nnz) * diagonals * (2 * harmonics + 1)
+    return bool(diagonals <= 2 * terms and entries <= _MOST_ENTRIES)
 
 
 class HarmonicOperator(Resource):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,6 @@ from ltpfloq.engines.backend import Krylov
 from ltpfloq.engines.protocols import Array, Map
 
 if TYPE_CHECKING:
-    from ltpfloq.system.layout import Layout
     from ltpfloq.system.team import Team
 
 ROUNDING = 64 * float(np.finfo(float).eps)
@@ -28,14 +28,18 @@ def lengths(team: Team, x: Array) -> Array:
 class Equation:
     """K x = b and its preconditioner. The maps act on stacks of vectors, first axis first.
 
-    `rounding(x)` is the residual that rounding alone would leave in each of them.
+    `sizes()` gives the 1-norm of each column of K, shaped to multiply a vector.
     """
 
     team: Team
     apply: Map
     precondition: Map
-    rounding: Map
+    sizes: Callable[[], Array]
     exact: bool = False
+
+    def rounding(self, x: Array) -> Array:
+        """The residual that rounding alone would leave in each vector."""
+        return ROUNDING * lengths(self.team, x * self.sizes())
 
 
 @dataclass
@@ -67,8 +71,8 @@ def iterate(
     if equation.exact:
         outcome.longest, outcome.iterations = 1, len(rhs)
     goals = tol * sizes
-    if start is not None and (errors > goals).any():
-        goals = np.maximum(goals, equation.rounding(start) * equation.exact)
+    if equation.exact and (errors > goals).any():
+        goals = np.maximum(goals, equation.rounding(outcome.x))
     for i in np.flatnonzero(errors > goals):
         used, outcome.failure = _refine(
             krylov, equation, rhs[i : i + 1], outcome.x[i : i + 1], goals[i], limit, start is None
@@ -89,7 +93,7 @@ def _refine(
         return lambda vector: function(vector.reshape(b.shape)).ravel()
 
     residual = b if zero else b - equation.apply(x)
-    size = error = float(lengths(equation.team, residual)[0])
+    error = float(lengths(equation.team, residual)[0])
     used, reason = 0, None
     for _ in range(_ROUNDS):
         step, iterations, reason = krylov.solve(
@@ -112,10 +116,6 @@ def _refine(
         x[...], error = trial, after
         if reason is not None or used >= limit:
             break
+    relative = error / lengths(equation.team, b)[0]
     cause = reason or "the true residual stagnated"
-    return used, f"{cause}; the residual fell to {error / size:.0e} in {used} iterations"
-
-
-def random_signs(layout: Layout) -> Array:
-    """±1 for each row. They undo the cancellation in K x, which leaves about |K| |x|."""
-    return np.sign(layout.random(1, 0).real).reshape(layout.size)
+    return used, f"{cause}; the relative residual was {relative:.0e} after {used} iterations"

@@ -21,7 +21,7 @@ from ltpfloq.engines.spatial import (
     default_method,
     mean_rows,
 )
-from ltpfloq.engines.structure import is_assembled, is_real, structure_of
+from ltpfloq.engines.structure import has_mean_entries, is_real, structure_of
 from ltpfloq.errors import InputError
 
 # Sizes of the whole matrix and of its factors, in entries, up to which a direct solve is ...
@@ -41,18 +41,23 @@ class Rung:
     limit: int = ITERATION_LIMIT
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.method}" if self.kind in _SPATIAL_KINDS else self.kind
+        return (
+            f"{self.kind} {self.method}" if self.kind in (*_SPATIAL_KINDS, "direct") else self.kind
+        )
 
 
 DIRECT = Rung("direct", limit=_REFINEMENTS)
+_PIVOTED = Rung("direct", "pivoted", _REFINEMENTS)
 
 
 def ladder(operator: HarmonicOperator, choice: SolverChoice) -> list[Rung]:
     """The user's choice, if any, and then those that suit the system."""
     system, backend = operator.system, operator.backend
-    if not is_assembled(system):
+    if not system.assembled:
         return [_matrix_free_rung(operator, choice)]
     automatic = _automatic(operator, backend.customised(choice.options))
+    if DIRECT in automatic or choice.name == "direct":
+        automatic.append(_PIVOTED)
     if choice.name == "auto":
         return automatic
     chosen = _chosen(operator, choice)
@@ -71,7 +76,7 @@ def _chosen(operator: HarmonicOperator, choice: SolverChoice) -> Rung:
 
 
 def _matrix_free_rung(operator: HarmonicOperator, choice: SolverChoice) -> Rung:
-    mean = is_assembled(operator.system, mean_only=True)
+    mean = has_mean_entries(operator.system)
     if choice.plugin is not None or (mean and choice.name not in ("direct", "time-sweep")):
         return _chosen(operator, choice)
     if choice.name != "auto":
@@ -148,7 +153,8 @@ def build(
     match rung.kind:
         case "direct":
             rows = operator.rows.shifted(shift)
-            method = "lu" if _light_fill(operator) else "direct"
+            if rung == DIRECT and not _light_fill(operator):
+                method = "direct"
             return MatrixInverse(backend.inverse(operator.layout, rows, method, options), True)
         case "block-diagonal":
             return mean()

@@ -51,7 +51,7 @@ class LevelledTriangles:
         def dense_pair(j: int) -> list[_Panel]:
             return [_dense_panel(t, firsts[j], firsts[j + 1], slots) for t in triangles]
 
-        dense = {j: dense_pair(j) for j in np.flatnonzero(large)}
+        dense = {j: dense_pair(j) for j in np.flatnonzero(large).tolist()}
         late = np.r_[large, True]
         for pair in dense.values():
             late[owner[pair[0].rows]] = late[owner[pair[1].rows]] = True
@@ -66,7 +66,7 @@ class LevelledTriangles:
         position = np.empty(n, np.int32)
         position[self.order] = np.arange(n)
         self._steps = [_place_level(columns, pair, position) for columns, pair in levels]
-        for j in rest:
+        for j in rest.tolist():
             self._steps.append(dense.get(j) or dense_pair(j))
             for panel in self._steps[-1]:
                 panel.own = slice(int(position[firsts[j]]), int(position[firsts[j]] + sizes[j]))
@@ -94,7 +94,7 @@ def _supernodes(lower: Any, pivots: int) -> Array:
     joined = np.r_[False, alike & (lower.diagonal(-1)[: pivots - 1] != 0)]
     columns = np.arange(pivots)
     into_run = columns - np.maximum.accumulate(np.where(joined, 0, columns))
-    return np.r_[np.flatnonzero(into_run % _WIDEST == 0), pivots]
+    return np.append(np.flatnonzero(into_run % _WIDEST == 0), pivots)
 
 
 def _dense_panel(triangle: Any, first: int, stop: int, slots: Array) -> _Panel:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 
+from ltpfloq.engines.assembly import frequencies
 from ltpfloq.engines.backend import FactorError, Options
 from ltpfloq.engines.choice import SolverChoice
 from ltpfloq.engines.harmonic_operator import HarmonicOperator
-from ltpfloq.engines.iteration import ROUNDING, Equation, Outcome, iterate, lengths, random_signs
-from ltpfloq.engines.ladder import DIRECT, Rung, build, ladder
+from ltpfloq.engines.iteration import ROUNDING, Equation, Outcome, iterate
+from ltpfloq.engines.ladder import Rung, build, ladder
 from ltpfloq.engines.preconditioners import Preconditioner
 from ltpfloq.engines.protocols import Array, Map, ShiftedSolver
 from ltpfloq.engines.spatial import near_shift, shift_unit
@@ -111,7 +111,7 @@ class EscalatingSolver(ShiftedSolver):
             return False
         if self.rung.kind == "plug-in solver":
             return False
-        if self.rung == DIRECT:
+        if self.rung.kind == "direct":
             large = self._operator.layout.n > 5000
             return large and columns <= 2 and distance <= 1e-3 * abs(self._shift)
         return distance <= min(0.3 * abs(self._shift), self._system.omega / 4 or np.inf)
@@ -167,20 +167,22 @@ class EscalatingSolver(ShiftedSolver):
     def _equation(self, adjoint: bool, tol: float) -> Equation:
         operator, preconditioner, shift = self._operator, self._preconditioner, self._shift
         assert preconditioner is not None
-        fresh = self._built_at == shift
-        blur = ROUNDING * abs(shift) + 2 * self._moved * fresh
+        system, fresh = self._system, self._built_at == shift
 
         def apply(x: Array) -> Array:
             return operator.shifted(shift, x, adjoint)
 
-        def rounding(x: Array) -> Array:
-            of_entries = ROUNDING * lengths(self._team, apply(x * self._signs))
-            return np.asarray(of_entries + blur * lengths(self._team, operator.mass(x, adjoint)))
+        def sizes() -> Array:
+            # A shift that had to be moved off an exponent counts as a rounding of the shift.
+            rates = np.abs(frequencies(system, operator.harmonics)) + abs(shift)
+            rates += 2 * fresh * self._moved / ROUNDING
+            A, E = (M.row_sizes if adjoint else M.column_sizes for M in (system.A, system.E))
+            return np.asarray(A[:, None] + E[:, None] * rates)
 
         def precondition(x: Array) -> Array:
             return preconditioner.apply(x, adjoint, tol / 2)
 
-        return Equation(self._team, apply, precondition, rounding, preconditioner.exact and fresh)
+        return Equation(self._team, apply, precondition, sizes, preconditioner.exact and fresh)
 
     def _projected(
         self, equation: Equation, right: Array, left: Array, adjoint: bool
@@ -204,13 +206,9 @@ class EscalatingSolver(ShiftedSolver):
             lambda x: project(equation.apply(x)),
             # Twice, since at an exponent the first pass cancels almost everything.
             lambda x: constrain(constrain(equation.precondition(x))),
-            equation.rounding,
+            equation.sizes,
             equation.exact,
         ), project
-
-    @cached_property
-    def _signs(self) -> Array:
-        return random_signs(self._system.layout)[:, None]
 
     def _discard(self) -> None:
         if self._preconditioner is not None:

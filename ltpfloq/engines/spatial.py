@@ -9,18 +9,18 @@ import numpy as np
 
 from ltpfloq.engines.backend import Backend, FactorError
 from ltpfloq.engines.choice import SolverChoice
-from ltpfloq.engines.iteration import ROUNDING, Equation, iterate, lengths, random_signs
+from ltpfloq.engines.iteration import ROUNDING, Equation, iterate
 from ltpfloq.engines.plugins import PluginFunction, PluginInverse
 from ltpfloq.engines.protocols import Array, SpatialSolver
-from ltpfloq.engines.structure import Structure, is_assembled, suits_multigrid
+from ltpfloq.engines.structure import Structure, has_mean_entries, is_real, suits_multigrid
 from ltpfloq.errors import ConvergenceError
 
 if TYPE_CHECKING:
     from ltpfloq.system.layout import Layout
+    from ltpfloq.system.matrices import SparseMatrix
     from ltpfloq.system.periodic import PeriodicSystem
 
 T = TypeVar("T")
-Product = Callable[[Array, bool], Array]
 ITERATION_LIMIT = 1000
 _LEVELLED_FROM = 4000
 
@@ -78,21 +78,27 @@ def approximate_inverse(
 
 def mean_rows(system: PeriodicSystem, shift: complex) -> Any:
     """The rows of σE₀ − A₀, real if they can be; None for a matrix-free system."""
-    if not is_assembled(system, mean_only=True):
+    if not has_mean_entries(system):
         return None
     sigma = shift if shift.imag else shift.real
     return sigma * system.E.terms[0].rows() - system.A.terms[0].rows()
 
 
-def mean_product(system: PeriodicSystem, shift: complex) -> Product:
-    """The product with σE₀ − A₀ or its adjoint."""
-    mass, stiffness = system.E.terms[0], system.A.terms[0]
+class MeanMatrix:
+    """σE₀ − A₀ by its action alone."""
 
-    def product(x: Array, adjoint: bool) -> Array:
-        sigma = shift.conjugate() if adjoint else shift
-        return sigma * mass.apply(x, adjoint) - stiffness.apply(x, adjoint)
+    def __init__(self, system: PeriodicSystem, shift: complex) -> None:
+        self.layout, self.real = system.layout, is_real(system, shift)
+        self._mass, self._stiffness, self._shift = system.E.terms[0], system.A.terms[0], shift
 
-    return product
+    def apply(self, x: Array, adjoint: bool = False) -> Array:
+        """Multiply (local rows, k)."""
+        sigma = self._shift.conjugate() if adjoint else self._shift
+        return sigma * self._mass.apply(x, adjoint) - self._stiffness.apply(x, adjoint)
+
+    def sizes(self, adjoint: bool = False) -> Array:
+        """A bound on the 1-norm of each local row, or of each local column."""
+        return abs(self._shift) * self._mass.sizes(adjoint) + self._stiffness.sizes(adjoint)
 
 
 class KrylovInverse(SpatialSolver):
@@ -101,18 +107,14 @@ class KrylovInverse(SpatialSolver):
     def __init__(
         self,
         backend: Backend,
-        layout: Layout,
+        matrix: MeanMatrix | SparseMatrix,
         choice: SolverChoice,
-        product: Product,
         inner: SpatialSolver | None,
-        real: bool,
         fallback: Callable[[], SpatialSolver] | None,
         tol: float = 1e-12,
     ) -> None:
-        self._layout, self._product, self._inner = layout, product, inner
-        self._real, self._fallback, self._tol = real, fallback, tol
-        self._krylov = backend.krylov(layout, choice.options)
-        self._signs = random_signs(layout)
+        self._matrix, self._inner, self._fallback, self._tol = matrix, inner, fallback, tol
+        self._krylov = backend.krylov(matrix.layout, choice.options)
         self.exact = tol <= 1e-12
         self.solves = 0
 
@@ -131,20 +133,16 @@ class KrylovInverse(SpatialSolver):
                 f"a spatial solve stalled ({outcome.failure}); try solver='lu', or a better "
                 "preconditioner of your own"
             )
-        x = outcome.x.real if self._real and not np.iscomplexobj(block) else outcome.x
+        x = outcome.x.real if self._matrix.real and not np.iscomplexobj(block) else outcome.x
         return x.T.reshape(block.shape)
 
     def _equation(self, adjoint: bool) -> Equation:
-        team, inner = self._layout.team, self._inner
-
-        def apply(x: Array) -> Array:
-            return self._product(x.T, adjoint).T
-
+        matrix, inner = self._matrix, self._inner
         return Equation(
-            team,
-            apply,
+            matrix.layout.team,
+            lambda x: matrix.apply(x.T, adjoint).T,
             lambda x: x.copy() if inner is None else inner.solve(x.T, adjoint).T,
-            lambda x: ROUNDING * lengths(team, apply(x * self._signs)),
+            lambda: matrix.sizes(not adjoint),
             inner is not None and inner.exact,
         )
 

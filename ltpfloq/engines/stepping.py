@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ltpfloq.engines.protocols import Array, Engine, SpatialSolver
-from ltpfloq.engines.structure import is_assembled, is_real, suits_multigrid
+from ltpfloq.engines.structure import is_real, suits_multigrid
 from ltpfloq.errors import ConvergenceError
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class InitialValueProblem:
     def frozen_inverse(self, rate: complex, t: float) -> SpatialSolver:
         """(rate E(t) − A(t))⁻¹; for a matrix-free system, that of the mean instead."""
         system = self.system
-        if not is_assembled(system):
+        if not system.assembled:
             return self.engine.spatial_solver(system, rate)
         method = "gamg" if self.engine.name == "petsc" and suits_multigrid(system) else None
         return self.engine.factor(system.layout, rate * system.E.at(t) - system.A.at(t), method)

@@ -31,10 +31,9 @@ class Structure:
 _known: WeakKeyDictionary[object, Structure] = WeakKeyDictionary()
 
 
-def is_assembled(system: PeriodicSystem, mean_only: bool = False) -> bool:
-    """Can the entries of A and E, or at least of their means, be read?"""
-    stop = 1 if mean_only else None
-    return all(term.assembled for term in (*system.A.terms[:stop], *system.E.terms[:stop]))
+def has_mean_entries(system: PeriodicSystem) -> bool:
+    """Can the entries of A₀ and E₀ be read, even if the other terms are matrix-free?"""
+    return system.A.terms[0].assembled and system.E.terms[0].assembled
 
 
 def is_real(system: PeriodicSystem, shift: complex = 0.0) -> bool:
@@ -73,7 +72,7 @@ def suits_multigrid(system: PeriodicSystem) -> bool:
     """Is it a large three-dimensional problem, and neither wave-like nor a saddle point?"""
     if system.n < _MULTIGRID_FROM or system.fields != 1 or system.singular_mass:
         return False
-    if not is_assembled(system, mean_only=True) or structure_of(system).dimension != 3:
+    if not has_mean_entries(system) or structure_of(system).dimension != 3:
         return False
     # In a diffusion the diagonal of A₀ carries about half of each row.
     mean = system.A.terms[0]

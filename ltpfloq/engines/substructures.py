@@ -62,7 +62,7 @@ class SubstructuredLU(Factors):
             )
 
     def _eliminate(self, block: Any, border: Array) -> Array:
-        """Factor this rank's diagonal block, border last, and give the border's Schur complement."""
+        """Factor the diagonal block, border last, and give the Schur complement on the border."""
         size = block.shape[0]
         pivots = self._pivots = size - len(border)
         if not block.diagonal().all():

@@ -6,7 +6,7 @@ from scipy import linalg, sparse
 import ltpfloq as lf
 import reference_systems as reference
 from ltpfloq.engines.assembly import HarmonicRows
-from ltpfloq.engines.harmonic_operator import HarmonicOperator
+from ltpfloq.engines.harmonic_operator import HarmonicOperator, assembly_pays
 
 NAMES = ["lu", "ilu", "gamg", "hypre", "gauss-seidel", "time-sweep", "direct"]
 # Without pivoting, the LU of these blocks loses most digits, though no pivot is zero.
@@ -156,6 +156,33 @@ def test_the_correction_equation_is_well_posed_at_an_exponent(engine, name, adjo
     bordered = np.block([[K, column[:, None]], [row.conj(), 0]])
     expected = linalg.solve(bordered, np.pad(rhs.reshape(2, -1).T, ((0, 1), (0, 0))))[:-1]
     np.testing.assert_allclose(case.whole(t).reshape(2, -1).T, expected, atol=1e-7)
+
+
+def test_a_solution_held_by_a_few_stiff_states_is_accepted_at_the_level_of_rounding(engine):
+    plain = reference.manufactured(1, 48, "stiff", mass=True).plain
+    case = Case(constant(plain.A[0], plain.E[0]), engine, 0)
+    rhs = case.random()
+    with case.engine.shifted_solver(case.system, 0) as solver:
+        solver.set_shift(-0.0125)
+        x = solver.solve(rhs).ravel()
+    expected = np.linalg.solve(case.matrix(-0.0125).toarray(), rhs.ravel())
+    assert linalg.norm(x - expected) < 1e-3 * linalg.norm(expected)  # the condition is 4e12
+
+
+def test_the_operator_is_assembled_only_where_that_was_measured_to_pay():
+    plain = reference.stirred_matrices(3)
+    square = [plain.A[0], (plain.A[1], lambda t: np.sign(np.sin(t)))]
+    assert assembly_pays(plain.system()._core, 8)
+    assert not assembly_pays(lf.LTPSystem(square, omega=1.0)._core, 8)
+
+
+def test_the_time_sweep_stays_good_under_strong_modulation(engine):
+    case, counts = Case(reference.stirred_matrices(8, stir=8), engine, 9), {}
+    for name in ("lu", "time-sweep"):
+        with case.engine.shifted_solver(case.system, 7, name) as solver:
+            case.assert_solves(solver, -1 + 0.5j, tol=1e-4)
+            counts[name] = solver.iterations
+    assert counts["time-sweep"] < 0.6 * counts["lu"]
 
 
 def test_factors_serve_nearby_shifts_and_not_far_ones(engine):

@@ -56,7 +56,7 @@ def test_a_preconditioner_is_made_exact_on_request(engine):
 @pytest.mark.parametrize("shift", [0.5, 0.5 + 2j])
 def test_substructuring_solves_a_matrix_with_an_unsymmetric_pattern(engine, shift, monkeypatch):
     monkeypatch.setattr(levels, "_DENSE_FROM", 150)  # so that both kinds of panel occur
-    A = reference.stirred_matrices(24).A[0] + 3 * sparse.eye(576, k=25)
+    A = reference.stirred_matrices(24).A[0] + 3 * (sparse.eye(576, k=25) - sparse.eye(576))
     case = Case(constant(A), engine, 0)
     layout, matrix = case.system.layout, (shift * sparse.identity(576) - A).tocsr()
     factors = SubstructuredLU(layout, matrix[layout.start : layout.stop], case.engine.factor)

@@ -24,7 +24,6 @@ from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
 from ltpfloq.engines.radau import integrate_by_radau
 from ltpfloq.engines.scipy import lu
 from ltpfloq.engines.stepping import InitialValueProblem
-from ltpfloq.system.matrices import SparseMatrix
 
 if TYPE_CHECKING:
     from ltpfloq.system.layout import Layout
@@ -53,12 +52,14 @@ class PetscEngine(BaseEngine):
         candidates: list[Callable[[], Factors]] = []
         if kind == "lu" and (options is None or not given(options, ("pc_", "mat_"))):
             candidates = self._quick_factors(layout, rows, method)
-            if method != "direct" and layout.team.size == 1:
+            if method in ("lu", "levelled") and layout.team.size == 1:
                 # On light fill SuperLU beats PETSc's LU and MUMPS, and it stays real if it can.
                 candidates.append(partial(lu.SuperLU, rows, lu.lu_settings(rows)[0]))
         settings = lu_settings(layout.team.size) if kind == "lu" else [APPROXIMATE.get(kind, {})]
+        if method == "pivoted":
+            settings = settings[-1:]
         candidates += [partial(PetscFactors, layout, rows, each, options) for each in settings]
-        factors = first_sound(layout, SparseMatrix(layout, rows).apply, candidates)
+        factors = first_sound(layout, rows, candidates)
         return ScaledInverse(factors, scales)
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:

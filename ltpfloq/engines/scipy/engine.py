@@ -51,9 +51,11 @@ class ScipyEngine(BaseEngine):
     ) -> SpatialSolver:
         matrix, scales = scaled_rows(layout.team, rows, each=True)
         settings = [lu.INCOMPLETE] if method == "ilu" else lu.lu_settings(matrix)
+        if method == "pivoted":
+            settings = settings[-1:]
         candidates = self._quick_factors(layout, matrix, method)
         candidates += [partial(lu.SuperLU, matrix, setting) for setting in settings]
-        return ScaledInverse(first_sound(layout, matrix.dot, candidates), scales)
+        return ScaledInverse(first_sound(layout, matrix, candidates), scales)
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:
         return FlexibleGmres(restart_length(layout))
