@@ -1,4 +1,4 @@
-"""Which poles of the projected system could be dominant modes, and which to keep at a restart."""
+"""Which poles of the projected system could be dominant modes."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from ltpfloq.modes.block import Array
 from ltpfloq.modes.dominance import port_dominance
 from ltpfloq.modes.projection import Projection
-from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum, spanning
+from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum
 from ltpfloq.system import harmonics
 
 # An unconverged pole's dominance is trusted to be no more than this factor too small.
@@ -23,13 +23,11 @@ class Candidate:
     """A pole of the projected, deflated system.
 
     Attributes:
-        strength: the height of its peak in the principal harmonics vector, which tells the members
-            of a family apart.
         estimate: its dominance by the measure asked for, with that of poles it nearly repeats.
+        credible: whether its residual is small enough to take it for one mode.
     """
 
     ritz: RitzBlock
-    strength: float
     estimate: float
     credible: bool
 
@@ -55,8 +53,12 @@ def _excited_part(projection: Projection, ritz: RitzBlock) -> RitzBlock:
     return RitzBlock(R, ritz.right @ right / pairing, ritz.left @ left)
 
 
-def _strengths(projection: Projection, spectrum: Spectrum, noise: float) -> tuple[Array, Array]:
-    """The peak height of each block, zero if it is below the noise in the ports, and its decay."""
+def peak_heights(projection: Projection, spectrum: Spectrum, noise: float) -> tuple[Array, Array]:
+    """Each block's peak in the principal harmonics vector, and its decay rate.
+
+    Unlike dominance, the peak tells the members of a family apart. It is zero for a block whose
+    share of a port is below `noise`.
+    """
     blocks = spectrum.blocks
     starts = np.cumsum([0] + [len(block.R) for block in blocks[:-1]])
     driven = projection.inputs
@@ -93,7 +95,7 @@ def _dominance(projection: Projection, ritz: RitzBlock, decay: float, measure: s
     return port_dominance(R, harmonics.resized(inputs, depth), outputs, omega, measure)
 
 
-def _roughness(projection: Projection, spectrum: Spectrum) -> Array:
+def roughness_of(projection: Projection, spectrum: Spectrum) -> Array:
     """Each block's relative residual, roughly: the geometric mean of the two sides, at most 1."""
     blocks, product = spectrum.blocks, 1.0
     for adjoint in (False, True):
@@ -114,8 +116,8 @@ def candidates(
     """The poles that might reach the dominance `threshold`, the most promising first."""
     if not spectrum.blocks:
         return []
-    strengths, decay = _strengths(projection, spectrum, noise)
-    roughness = _roughness(projection, spectrum)
+    strengths, decay = peak_heights(projection, spectrum, noise)
+    roughness = roughness_of(projection, spectrum)
     credible = roughness < CREDIBLE
     # A rough pole lies near the axis by chance. If a mode is there, a probe will bring it out.
     tempering = np.minimum(1.0, 2 * decay / (roughness * abs(spectrum.values) + 1e-300))
@@ -134,24 +136,5 @@ def candidates(
         estimate = value * crowd[i] / strengths[i] if credible[i] else priority
         if value > 0 and (DOUBT if credible[i] else 1.0) * estimate >= threshold:
             part = _excited_part(projection, ritz)
-            result.append((priority, Candidate(part, strengths[i], estimate, bool(credible[i]))))
+            result.append((priority, Candidate(part, estimate, bool(credible[i]))))
     return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]
-
-
-def worth_keeping(
-    projection: Projection, spectrum: Spectrum, shift: complex, size: int
-) -> tuple[Array, Array]:
-    """Bases for a thick restart: the strongest poles, and those that matter most at `shift`."""
-    strengths, decay = _strengths(projection, spectrum, 0.0)
-    residues = strengths * decay
-    decay = np.maximum(decay, _roughness(projection, spectrum) * abs(spectrum.values) / 2)
-    strengths, local = residues / decay, residues / (abs(spectrum.values - shift) + decay)
-    places = [np.argsort(np.argsort(-merit, kind="stable")) for merit in (strengths, local)]
-    real, kept, count = np.isrealobj(projection.A), [], 0
-    for i in np.argsort(np.minimum(*places), kind="stable"):
-        block = spectrum.blocks[i]
-        kept.append(block)
-        count += len(block.R) * (2 if real and block.value.imag > 0 else 1)
-        if count >= size:
-            break
-    return spanning(kept, real)

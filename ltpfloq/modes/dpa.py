@@ -12,7 +12,7 @@ import numpy as np
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock, combined
-from ltpfloq.modes.expansion import finite_part, plain_solve
+from ltpfloq.modes.expansion import plain_solve
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.modes.refinement import defect_of, polished
@@ -38,10 +38,10 @@ def dpa(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Modes
     guessed = [block.exponent for block in request.guesses]
     shifts = cycle([*request.shifts, *guessed] or [first_shift(system)])
     with Window(system, engine, start, request.harmonics, request.solver) as window:
-        ports, misses = DeflatedPorts(system, window.N), 0
         try:
+            ports, misses = DeflatedPorts(window), 0
             while not findings.enough and findings.collection.count < system.n:
-                ports.widen(window.N, findings.collection.blocks)
+                ports.widen(findings.collection.blocks)
                 if ports.remainder() <= findings.noise:
                     break
                 block = _newton(window, findings, ports, _moved(system, next(shifts), misses))
@@ -71,7 +71,7 @@ def _newton(
     system = window.system
     for step in range(1, findings.limit - len(findings.history) + 1):
         solve = plain_solve(window, shift, 1e-8)
-        responses = finite_part(window, solve, ports.forcing(), False)
+        responses = solve(ports.forcing(), False)
         outputs = ports.observed(responses)
         if not outputs.any():
             return None
@@ -80,7 +80,7 @@ def _newton(
         mixture = system.team.broadcast(np.linalg.eigh(gram)[1][:, -1:])
         alpha = np.einsum("oik,ij->ojk", outputs, mixture)
         v = combined(responses, mixture)
-        w = finite_part(window, solve, ports.weighted_outputs(alpha), True)
+        w = solve(ports.weighted_outputs(alpha), True)
         block = verified(system, v, w)
         findings.record(shift, block)
         if np.isfinite(block.residual):

@@ -40,22 +40,6 @@ class Sample:
         return float(np.linalg.norm(self.output))
 
 
-def finite_part(window: Window, solve: Solve, rhs: Array, adjoint: bool) -> Array:
-    """Solve; if E is singular, also remove what belongs to the infinite eigenvalues.
-
-    (sE - L)⁻¹E annihilates those of index up to two in two applications, and only rescales modes.
-    """
-    system, x = window.system, solve(rhs, adjoint)
-    if not system.singular_mass:
-        return x
-    weighted = system.mass(solve(system.mass(x, adjoint=adjoint), adjoint), adjoint=adjoint)
-    x = solve(weighted, adjoint)
-    before = harmonics.norms(system.team, weighted)
-    after = harmonics.norms(system.team, system.mass(x, adjoint=adjoint))
-    distances = before / np.where(after > 0, after, np.inf)
-    return np.asarray(x * distances[:, None, None] ** 2)
-
-
 def plain_solve(window: Window, shift: complex, accuracy: float = 1e-4) -> Solve:
     """Solves at the shift. Few digits do for the residuals of a projected system."""
     accuracy = 1e-10 if window.system.singular_mass else accuracy
@@ -67,7 +51,7 @@ def sampled(window: Window, projection: Projection, shift: complex) -> Sample:
     """The forward half of an iteration of the dominant pole algorithm. Collective."""
     system, ports = window.system, projection.ports
     model, residual = projection.response(shift, ports.forcing())
-    missing = finite_part(window, plain_solve(window, shift), residual, False)
+    missing = plain_solve(window, shift)(residual, False)
     whole = model + missing
     scale = ports.sizes[1] * np.linalg.norm(harmonics.norms(system.team, whole))
     if projection.size:
@@ -97,10 +81,10 @@ def interpolate(window: Window, projection: Projection, sample: Sample) -> None:
         right, forcing = sample.missing, ports.forcing(adjoint=True)
     solve = plain_solve(window, sample.shift)
     residual = projection.response(sample.shift, forcing, adjoint=True)[1]
-    _expand(window, projection, solve, right, finite_part(window, solve, residual, True))
+    _expand(window, projection, solve, right, solve(residual, True))
 
 
-def pursue(
+def correct(
     window: Window, projection: Projection, block: ModeBlock, defect: Defect, tol: float
 ) -> None:
     """An iteration at a Ritz value: add the corrections of its two Ritz functions. Collective.
@@ -108,7 +92,7 @@ def pursue(
     With exact solves and one input they span what (sE - L)⁻¹B and its adjoint counterpart would
     add, but they stay well conditioned as the shift converges, and tolerate loose solves.
     """
-    system, ports = window.system, projection.ports
+    system = window.system
     if not system.time_invariant:
         projection.expand(*corrections(window, block, defect, tol))
         return
@@ -116,12 +100,7 @@ def pursue(
     # factors serve the other poles too.
     damping = abs(block.exponent.real) / (abs(block.exponent) or 1.0)
     solve = plain_solve(window, beside(system, block.exponent, max(1e-3 * damping, 1e-7)))
-    sides = [defect.right, defect.left]
-    forcings = ports.forcing(), ports.forcing(adjoint=True)
-    count = min(map(len, forcings))
-    if count > 1 and not system.singular_mass:
-        sides = [np.concatenate([x, f[:count]]) for x, f in zip(sides, forcings, strict=True)]
-    _expand(window, projection, solve, solve(sides[0], False), solve(sides[1], True))
+    _expand(window, projection, solve, solve(defect.right, False), solve(defect.left, True))
 
 
 def _expand(

@@ -6,9 +6,8 @@ import numpy as np
 
 from ltpfloq.modes.block import Array, ModeBlock, combined
 from ltpfloq.modes.deflation import deflated_ports
-from ltpfloq.modes.resolution import port_depth
+from ltpfloq.modes.resolution import Window, highest_frequency, port_depth
 from ltpfloq.system import harmonics
-from ltpfloq.system.periodic import PeriodicSystem
 
 # More columns than this are sampled by random mixtures. A direct solve makes columns cheap.
 MOST_COLUMNS_DIRECT, MOST_COLUMNS_ITERATIVE = 8, 3
@@ -22,27 +21,53 @@ class DeflatedPorts:
         sizes: their norms before deflation.
     """
 
-    def __init__(self, system: PeriodicSystem, N: int) -> None:
-        self._system = system
-        self._ports = system.require_ports("a search for dominant modes")
-        self._depths = [port_depth(system, port) for port in self._ports]
+    def __init__(self, window: Window) -> None:
+        self._window, self._system = window, window.system
+        self._ports = self._system.require_ports("a search for dominant modes")
+        self._depths = [port_depth(self._system, port) for port in self._ports]
         self._draws = 0
-        self.widen(N, ())
-        self.sizes = self._norms()
+        self.widen(())
 
     def _norms(self) -> Array:
         sides = (self.inputs, self.outputs)
         return np.array([np.linalg.norm(harmonics.norms(self._system.team, x)) for x in sides])
 
-    def widen(self, N: int, blocks: Sequence[ModeBlock]) -> None:
-        """Start again in a window of depth N, and deflate all of `blocks`."""
-        self.N = N
+    def widen(self, blocks: Sequence[ModeBlock]) -> None:
+        """Start again in the window as it now is, and deflate all of `blocks`."""
+        self.N = self._window.N
         self.inputs, self.outputs = (
-            port.harmonics(max(N, depth)).astype(complex)
+            port.harmonics(max(self.N, depth)).astype(complex)
             for port, depth in zip(self._ports, self._depths, strict=True)
         )
+        self.sizes = self._norms()
+        self.inputs = self._finite_part(self.inputs, False)
+        self.outputs = self._finite_part(self.outputs, True)
         self._removed: list[ModeBlock] = []
         self.deflate(blocks)
+
+    def _finite_part(self, port: Array, adjoint: bool) -> Array:
+        """The port less what excites the infinite eigenvalues of a singular E.
+
+        For s far beyond the finite eigenvalues, s E (sE - L)⁻¹ leaves their modes almost as they
+        are, and applied twice it annihilates the infinite ones of index one and two.
+        """
+        system, solver = self._system, self._window.solver
+        if not system.singular_mass:
+            return port
+        shift, columns = highest_frequency(system), self._columns(port)
+        solver.set_shift(shift)
+        for _ in range(2):
+            columns = shift * system.mass(solver.solve(columns, 1e-12, adjoint), adjoint=adjoint)
+        if system.time_invariant:
+            return np.moveaxis(columns.reshape(len(port), port.shape[2], port.shape[1]), 1, 2)
+        return columns
+
+    def _columns(self, port: Array) -> Array:
+        """The port in the window. If the modes are constant, each harmonic is a column of its own."""
+        if self._system.time_invariant:
+            count, rows, width = port.shape
+            port = np.moveaxis(port, 2, 1).reshape(count * width, rows, 1)
+        return self._window.fitted(port)
 
     def deflate(self, blocks: Sequence[ModeBlock]) -> None:
         """Remove those of `blocks` that are not removed yet; a block may have replaced others."""
@@ -64,14 +89,8 @@ class DeflatedPorts:
 
         Too many are replaced by a few random mixtures with the same expected response.
         """
-        system = self._system
-        columns = self.outputs if adjoint else self.inputs
-        if system.time_invariant and harmonics.depth(columns):
-            # The modes are constant, so each harmonic of a port is a port of its own.
-            rows = system.layout.size
-            columns = np.moveaxis(columns, 2, 1).reshape(len(columns) * columns.shape[2], rows, 1)
-        columns = np.ascontiguousarray(harmonics.resized(columns, self.N))
-        most = MOST_COLUMNS_DIRECT if system.time_invariant else MOST_COLUMNS_ITERATIVE
+        columns = self._columns(self.outputs if adjoint else self.inputs)
+        most = MOST_COLUMNS_DIRECT if self._system.time_invariant else MOST_COLUMNS_ITERATIVE
         if len(columns) <= most:
             return columns
         self._draws += 1

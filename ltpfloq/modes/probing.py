@@ -15,7 +15,6 @@ from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
-from ltpfloq.system.periodic import PeriodicSystem
 
 BAND_RATIO, MOST_BANDS = 30.0, 8
 # The agreement that is always demanded, as a share of what a missing mode would leave.
@@ -24,15 +23,6 @@ REQUIRED = 0.1
 # that is damped far less than any found.
 SOUGHT, SOUGHT_PROBES = 1e-5, 12
 FAILURES_BEFORE_SPLIT = 3
-
-
-def highest_frequency(system: PeriodicSystem) -> float:
-    """An estimate from above of the largest exponent, from the rows of A and E. Collective."""
-    a, e = system.A.row_sizes, system.E.row_sizes
-    fastest = float(system.team.max((a[e > 0] / e[e > 0]).max(initial=0.0))) or system.rate
-    # A mass matrix has eigenvalues below its row sums, and constraints couple further.
-    margin = 1.0 if system.unit_mass else 1000.0 if system.singular_mass else 30.0
-    return margin * fastest + system.omega * min(system.bandwidth + 1, 8)
 
 
 @dataclass
@@ -79,13 +69,13 @@ class AxisSurvey:
         best = shifts[np.argmax(np.nan_to_num(doubt))]
         return complex(projection.system.team.broadcast(best))
 
-    def clears(self, sample: Sample, spectrum: Spectrum | None) -> bool:
+    def clears(self, sample: Sample, spectrum: Spectrum | None, restarted: bool) -> bool:
         """Judge a sample of the first open band, and close the band if the sample passes."""
         findings, band = self._findings, self.open[0]
         self.probes += 1
         threshold = findings.threshold
         share = REQUIRED * self._visibility(band, sample.shift, spectrum)
-        if self._failures < SOUGHT_PROBES:
+        if self._failures < SOUGHT_PROBES and not restarted:
             share = min(share, SOUGHT)
         noise = sample.scale * (1e-13 if threshold else findings.noise)
         if sample.error <= max(share * threshold, noise):

@@ -41,7 +41,9 @@ def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
     if not len(x):
         return x
     gram = harmonics.inner(system.team, x, x)
-    squares, mixtures = system.team.broadcast(np.linalg.eigh(gram.real if holds_real_functions(system) else gram))
+    squares, mixtures = system.team.broadcast(
+        np.linalg.eigh(gram.real if holds_real_functions(system) else gram)
+    )
     kept = np.flatnonzero(squares > least**2)[::-1]
     return combined(x, mixtures[:, kept] / np.sqrt(squares[kept]))
 

@@ -1,172 +1,114 @@
-"""The rightmost modes found so far, and turning rough eigenvectors into more of them."""
-
-import logging
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+"""Taking the most dominant pole of the projected system to convergence, or ruling it out."""
 
 import numpy as np
 
-from ltpfloq.errors import ConvergenceError
-from ltpfloq.modes.block import ModeBlock, combined
-from ltpfloq.modes.centring import family_distance, family_spacing
-from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.deflation import deflated_vectors
-from ltpfloq.modes.refinement import polished
-from ltpfloq.modes.residual import mode_rate, squares
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.candidates import DOUBT, Candidate
+from ltpfloq.modes.expansion import correct, interpolate, sampled
+from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.refinement import beside, defect_of, polished
+from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window
-from ltpfloq.modes.spectral_blocks import spectral_blocks
-from ltpfloq.modes.verification import orthonormalised, verified
-from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array
+from ltpfloq.modes.ritz_search import RitzSearch
 
-log = logging.getLogger("ltpfloq")
-
-LARGEST_CLUSTER = 4
-# A single mode with a larger condition number may be part of a Jordan block.
-SUSPICIOUS = 1e5
-# A block with a larger residual is not believed, whatever limits it.
-CREDIBLE = 1e-2
-
-
-@dataclass(frozen=True)
-class Guess:
-    """A rough exponent and its right eigenfunction, (1, rows, 2N+1)."""
-
-    exponent: complex
-    right: Array
+# Rough poles never run out, since far from the axis many weak modes blend into strong poles.
+# Once enough modes are found, this many are tried after each improvement of the list.
+HUNCHES = 10
 
 
 class Pursuit:
-    """Collects modes until `count` of them lie on or right of the `cut`. All is collective.
+    """Steps 4 to 6 of SADPA. Every method is collective.
 
     Attributes:
-        failures: the exponents of guesses that could not be turned into modes.
-        discrepancy: the most that a guess's growth rate has proved to be off.
+        failures: the poles that would not converge, each with the best block it gave.
     """
 
-    def __init__(self, window: Window, count: int, tol: float) -> None:
-        self.window, self.system = window, window.system
-        self.count, self.tol = count, tol
-        self.collection = ModeCollection(self.system, tol)
-        self.failures: list[complex] = []
-        self.discrepancy = 0.0
-        self.iterations = 0
+    def __init__(self, window: Window, findings: Findings, model: RitzSearch) -> None:
+        self._window, self._findings, self._model = window, findings, model
+        self._system, self._tol = window.system, findings.request.tol
+        self._attempts: list[tuple[complex, float]] = []
+        self._hunches = 0
+        self.failures: list[tuple[Candidate, ModeBlock]] = []
 
-    @property
-    def cut(self) -> float:
-        """The growth rate of the last wanted mode so far; -inf while there are too few."""
-        rates = sorted(z.real for block in self.collection.blocks for z in block.exponents)
-        return float(rates[-self.count]) if len(rates) >= self.count else -np.inf
+    def step(self) -> bool:
+        """Work on the first pole that may be among the wanted. False if there is none."""
+        for candidate, block in self._model.poles(rough=self._hunches < HUNCHES):
+            self._findings.note(block)
+            if not np.isfinite(block.residual):
+                self._model.dismiss(candidate)
+            elif self._is_outranked(candidate, block):
+                self._model.dismiss(candidate, until=self._findings.threshold)
+            else:
+                self._advance(candidate, block)
+                return True
+        return False
 
-    def deflation(self, t: float = 0.0) -> Callable[[Array], Array]:
-        """The map that takes the modes found so far out of a state at time t."""
-        system, blocks = self.system, self.collection.blocks
-        if not blocks:
-            return lambda x: x
-        P = np.hstack([harmonics.evaluate(b.right, system.omega, t).T for b in blocks])
-        Q = np.hstack([harmonics.evaluate(b.left, system.omega, t).T for b in blocks])
-        duals = system.E.apply_at(t, Q, adjoint=True).conj().T
+    def harvest(self) -> bool:
+        """Accept a pole that has converged already, which takes no solve."""
+        poles = self._model.poles(rough=False)
+        return any(block.residual <= self._tol and self.accept(block) for _, block in poles)
 
-        def deflated(x: Array) -> Array:
-            part = P @ system.team.sum(duals @ x)
-            return np.asarray(x - (part.real if system.real and np.isrealobj(x) else part))
-
-        return deflated
-
-    def repeats(self, exponent: complex) -> bool:
-        """Whether this is, as far as a guess can tell, the exponent of a known mode."""
-        known = np.array([block.exponent for block in self.collection.blocks], complex)
-        distances = family_distance(known, exponent, family_spacing(self.system))
-        return bool((distances <= 1e-5 * mode_rate(self.system, exponent)).any())
-
-    def follow(self, guesses: Iterable[Guess], wanted: Callable[[complex], bool]) -> int:
-        """Refine the guesses that are `wanted` when their turn comes. Returns the modes gained."""
-        before = self.collection.count
-        for guess in sorted(guesses, key=lambda guess: -guess.exponent.real):
-            if wanted(guess.exponent):
-                self._follow(guess)
-        return self.collection.count - before
-
-    def _follow(self, guess: Guess) -> None:
-        system, window = self.system, self.window
-        window.widen(harmonics.depth(guess.right))
-        right = deflated_vectors(system, self.collection.blocks, window.fitted(guess.right))
-        lengths = [harmonics.norms(system.team, x)[0] for x in (right, guess.right)]
-        if lengths[0] < 0.1 * lengths[1]:
-            return  # the conjugate of a mode that has just been found, or the like
-        best = None
-        for size in range(1, min(LARGEST_CLUSTER, system.n) + 1):
-            try:
-                block = self._refined(guess.exponent, right, size)
-            except ConvergenceError as error:
-                log.info("no mode from %s: %s", f"{guess.exponent:.6g}", error)
-                continue
-            if self._has_converged(block):
-                best = block if best is None or block.error < best.error else best
-                if self._condition(block) < SUSPICIOUS:
-                    break
-        if best is None or not self.keep(best):
-            self.failures.append(guess.exponent)
-        else:
-            miss = abs(best.exponents.real - guess.exponent.real).min()
-            self.discrepancy = max(self.discrepancy, float(miss))
-
-    def _refined(self, exponent: complex, right: Array, size: int) -> ModeBlock:
-        """Inverse iteration, which supplies the left functions and the rest of a cluster."""
-        system, window = self.system, self.window
-        noise = window.fitted(system.layout.random(size, self.iterations).T[..., None])
-        right = np.concatenate([window.fitted(right), noise[1:]])
-        rate = mode_rate(system, exponent)
-        offset = (
-            1e-6 * rate + 1e-12 * system.rate if size == 1 else 1e-3 * rate + 1e-7 * system.rate
-        )
-        accuracy = 1e-4 if size == 1 and not system.singular_mass else 1e-10
-        window.solver.set_shift(exponent + offset)
-        sides = []
-        # E may annihilate the right function of a mode when it is applied as an adjoint.
-        start = right + 1e-3 * noise * harmonics.norms(system.team, right)[0] / np.sqrt(system.n)
-        for x, adjoint, steps in ((right, False, 3 * size - 3), (start, True, 3 * size - 1)):
-            for _ in range(steps):
-                x = window.solver.solve(system.mass(x, adjoint=adjoint), accuracy, adjoint)
-                x = deflated_vectors(system, self.collection.blocks, x, adjoint)
-                if (basis := orthonormalised(system.team, x)) is None:
-                    raise ConvergenceError("inverse iteration lost its vectors")
-                x = basis
-            sides.append(x)
-        return self.polished(sides[0], sides[1])
-
-    def polished(self, right: Array, left: Array) -> ModeBlock:
-        def counted(shift: complex, block: ModeBlock) -> None:
-            self.iterations += 1
-
-        return polished(self.window, right, left, self.tol, counted)
-
-    def _has_converged(self, block: ModeBlock) -> bool:
-        """Whether it passes, or only a larger N than is allowed would improve it."""
-        limited = self.window.limit == self.window.N and block.residual <= 3 * block.outside
-        return block.residual <= self.tol or (limited and block.residual <= CREDIBLE)
-
-    def _condition(self, block: ModeBlock) -> float:
-        sizes = squares(block.left).sum(axis=1) * squares(self.system.mass(block.right)).sum(axis=1)
-        return float(self.system.team.sum(np.sqrt(sizes).sum()))
-
-    def keep(self, block: ModeBlock) -> bool:
-        """Add the modes of a refined block, if it has converged. False if none is new."""
-        if not self._has_converged(block):
+    def accept(self, block: ModeBlock) -> bool:
+        """Add a converged block to the findings. False if it holds no new mode."""
+        before = self._findings.threshold
+        if not self._findings.add(block):
             return False
-        pieces = [block]
-        if block.size > 1:
-            spaces = spectral_blocks(block.R, 1e-12 * mode_rate(self.system, block.R))
-            functions = [
-                (combined(block.right, s.right), combined(block.left, s.left)) for s in spaces
-            ]
-            split = [verified(self.system, *pair) for pair in functions]
-            if max(piece.residual for piece in split) <= max(self.tol, 3 * block.residual):
-                pieces = split
-        added = [self.collection.add(piece) for piece in pieces]
-        if any(added):
-            log.info(
-                "mode %s, residual %.1e; %d found",
-                *(f"{block.exponent:.8g}", block.residual, self.collection.count),
-            )
-        return any(added)
+        self._attempts.clear()
+        if self._findings.threshold > before:
+            self._hunches = 0
+        return True
+
+    def _is_outranked(self, candidate: Candidate, block: ModeBlock) -> bool:
+        """Whether the pole is known well enough to be sure that it is not wanted."""
+        # A two-sided Ritz value is more accurate than its functions, but dominance divides by
+        # its real part, which may be far smaller than the value.
+        drift = min(block.residual, 1.0) ** 1.5 * mode_rate(self._system, block.R)
+        decay = abs(candidate.ritz.value.real)
+        doubt = DOUBT if drift >= decay else 1.05 + 3 * (block.residual + drift / decay)
+        return min(doubt, DOUBT) * candidate.estimate < self._findings.threshold
+
+    def _advance(self, candidate: Candidate, block: ModeBlock) -> None:
+        """Accept the pole, widen the window for it, or spend an iteration on it."""
+        window, findings, model = self._window, self._findings, self._model
+        if block.residual <= self._tol:
+            if not self.accept(block):
+                model.dismiss(candidate)
+            return
+        defect = defect_of(window, block)
+        if window.widen_for(defect.inside, block.outside, self._tol):
+            return
+        spent = window.is_spent(defect.inside, block.outside, self._tol)
+        if spent or self._is_stuck(block, defect.inside):
+            self._finish_alone(candidate, block)
+            return
+        self._attempts.append((block.exponent, defect.inside))
+        value = block.exponent
+        if candidate.credible:
+            findings.record(value)
+            correct(window, model.projection, block, defect, self._tol)
+        else:
+            # Matching the true response there confirms the pole or removes it.
+            self._hunches += findings.enough
+            shift = beside(self._system, value, max(0.1 * abs(value.real / (value or 1)), 1e-6))
+            findings.record(shift)
+            interpolate(window, model.projection, sampled(window, model.projection, shift))
+        model.make_room(value)
+
+    def _is_stuck(self, block: ModeBlock, residual: float) -> bool:
+        """Whether iterations at this pole have ceased to improve it."""
+        radius = 1e-3 * mode_rate(self._system, block.R)
+        idle = sum(
+            abs(value - block.exponent) <= radius and earlier < 3 * residual
+            for value, earlier in self._attempts
+        )
+        return idle >= (1 if residual < 1e-4 else 2)
+
+    def _finish_alone(self, candidate: Candidate, block: ModeBlock) -> None:
+        """Polish a pole outside the search spaces, whose rounding or window limits it."""
+        findings = self._findings
+        block = polished(self._window, block.right, block.left, self._tol, findings.record)
+        if not findings.is_acceptable(block, self._window):
+            self.failures.append((candidate, block))
+        elif self.accept(block):
+            return
+        self._model.dismiss(candidate)

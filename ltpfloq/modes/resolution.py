@@ -45,6 +45,15 @@ def first_shift(system: PeriodicSystem) -> complex:
     return complex(1e-3 * min(system.omega, system.rate))
 
 
+def highest_frequency(system: PeriodicSystem) -> float:
+    """An estimate from above of the largest exponent, from the rows of A and E. Collective."""
+    a, e = system.A.row_sizes, system.E.row_sizes
+    fastest = float(system.team.max((a[e > 0] / e[e > 0]).max(initial=0.0))) or system.rate
+    # A mass matrix has eigenvalues below its row sums, and constraints couple further.
+    margin = 1.0 if system.unit_mass else 1000.0 if system.singular_mass else 30.0
+    return margin * fastest + system.omega * min(system.bandwidth + 1, 8)
+
+
 class Window:
     """Harmonics -N..N and their solver. N is `fixed`, or grows from `start` up to `limit`."""
 

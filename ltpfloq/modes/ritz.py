@@ -114,16 +114,3 @@ def _clusters(values: Array, vectors: Array, slow: float) -> list[Array]:
         return list(np.arange(len(values))[:, None])
     count, labels = connected_components(linked, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]
-
-
-def spanning(blocks: list[RitzBlock], real: bool) -> tuple[Array, Array]:
-    """Orthonormal bases of the right and left vectors of these blocks, and of their conjugates."""
-    paired = [real and np.diagonal(b.R).imag.min() > 0 for b in blocks]
-    count = sum(len(b.R) * (1 + twice) for b, twice in zip(blocks, paired, strict=True))
-    bases = []
-    for vectors in ([b.right for b in blocks], [b.left for b in blocks]):
-        columns = np.hstack([np.linalg.qr(x)[0] for x in vectors])
-        if real:
-            columns = np.hstack([columns.real, columns.imag])
-        bases.append(linalg.svd(columns, full_matrices=False)[0][:, :count])
-    return bases[0], bases[1]

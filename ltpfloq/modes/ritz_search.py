@@ -7,13 +7,13 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.candidates import Candidate, candidates, worth_keeping
+from ltpfloq.modes.candidates import Candidate, candidates
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.ports import DeflatedPorts
-from ltpfloq.modes.probing import highest_frequency
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.residual import mode_rate
-from ltpfloq.modes.resolution import Window, first_shift
+from ltpfloq.modes.resolution import Window, first_shift, highest_frequency
+from ltpfloq.modes.restart import worth_keeping
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.modes.verification import verified
 
@@ -28,12 +28,13 @@ class RitzSearch:
     def __init__(self, window: Window, engine: Engine, findings: Findings) -> None:
         self._window, self._findings = window, findings
         self._system = system = window.system
-        self._ports = DeflatedPorts(system, window.N)
+        self._ports = DeflatedPorts(window)
         self._projection = Projection(system, engine, self._ports)
         self._deflated: list[ModeBlock] = []
         self._highest = highest_frequency(system)
         self._spectrum: tuple[object, Spectrum] | None = None
         self._pole = 0.37 * system.rate
+        self.restarts = 0
         self._dismissed: list[tuple[complex, float]] = []
 
     def __enter__(self) -> Self:
@@ -47,7 +48,7 @@ class RitzSearch:
         """The projection, in the present window and with every mode found deflated."""
         blocks = self._findings.collection.blocks
         if self._ports.N != self._window.N:
-            self._ports.widen(self._window.N, blocks)
+            self._ports.widen(blocks)
             self._projection.widen()
         elif blocks != self._deflated:
             self._ports.deflate(blocks)
@@ -108,13 +109,20 @@ class RitzSearch:
         spectrum = self.spectrum() if projection.size > capacity else None
         if spectrum is not None and spectrum.blocks:
             size = capacity * 3 // 5
-            bases = system.team.on_root(lambda: worth_keeping(projection, spectrum, shift, size))
-            projection.restart(*bases)
+            ports = projection.ports
+            driven = projection.left.inner(ports.forcing())
+            observed = projection.right.inner(ports.forcing(adjoint=True))
+            arguments = (projection, spectrum, driven, observed, shift, size)
+            projection.restart(*system.team.on_root(lambda: worth_keeping(*arguments)))
+            self.restarts += 1
 
-    def sweep(self) -> list[complex]:
+    def sweep(self) -> Iterator[complex]:
         """First shifts for a search that was given none: the origin, and up the imaginary axis."""
-        system = self._system
-        return [first_shift(system), 0.01j * system.rate, 1j * system.rate]
+        yield first_shift(self._system)
+        slowest, highest = self.frequency_range()
+        low, high = 5 * slowest, min(highest, 3 * self._system.rate)
+        count = int(np.clip(np.ceil(np.log10(high / low) / 1.5), 1, 5))
+        yield from 1j * np.geomspace(low, high, 2 * count + 1)[1::2]
 
     def frequency_range(self) -> tuple[float, float]:
         """The frequency below which the response is flat, and that above which it has no pole."""
