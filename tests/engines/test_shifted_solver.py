@@ -50,7 +50,7 @@ def test_each_solver_solves_without_a_fallback(engine, name):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", [None, "lu"])
+@pytest.mark.parametrize("name", [None, "lu", "ilu"])
 def test_a_rank_may_own_no_rows(engine, name):
     case = Case(general(n=2), engine, 2)
     with case.engine.shifted_solver(case.system, 2, name) as solver:
@@ -69,11 +69,11 @@ def test_units_change_neither_the_answer_nor_the_work(engine, name, equations, t
     assert abs(counts[0] - counts[1]) <= 2
 
 
-@pytest.mark.parametrize("name", [None, "lu", "ilu"])
-def test_a_saddle_point_is_solved(engine, name):
-    case = Case(reference.stokes_matrices(4), engine, 2)
+@pytest.mark.parametrize(("name", "time"), [(None, 1e8), (None, 1e-8), ("lu", 1.0), ("ilu", 1.0)])
+def test_a_saddle_point_is_solved(engine, name, time):
+    case = Case(rescaled(reference.stokes_matrices(4), 1 / time, time), engine, 2)
     with case.engine.shifted_solver(case.system, 2, name) as solver:
-        case.assert_solves(solver, -0.4 + 1j)
+        case.assert_solves(solver, time * (-0.4 + 1j))
 
 
 @pytest.mark.mpi
@@ -177,12 +177,22 @@ def test_the_operator_is_assembled_only_where_that_was_measured_to_pay():
 
 
 def test_the_time_sweep_stays_good_under_strong_modulation(engine):
-    case, counts = Case(reference.stirred_matrices(8, stir=8), engine, 9), {}
-    for name in ("lu", "time-sweep"):
-        with case.engine.shifted_solver(case.system, 7, name) as solver:
-            case.assert_solves(solver, -1 + 0.5j, tol=1e-4)
-            counts[name] = solver.iterations
-    assert counts["time-sweep"] < 0.6 * counts["lu"]
+    system = lf.models.stirred(8, stir=5, engine=engine)
+    mean, sweep = (
+        lf.check_solver(system, name, shift=0.1 + 0.5j, harmonics=9).iterations[0]
+        for name in ("lu", "time-sweep")
+    )
+    assert sweep < 0.5 * mean
+
+
+@pytest.mark.parametrize("name", ["lu", "direct"])
+def test_the_correction_equation_survives_an_exactly_zero_pivot(engine, name):
+    case = Case(constant(np.diag([-1.0, -2, -3])), engine, 0)
+    mode = np.eye(1, 3).reshape(1, 3, 1)
+    with case.engine.shifted_solver(case.system, 0, name) as solver:
+        solver.set_shift(-1.0)
+        t = solver.correct(np.ones((1, 3, 1)), mode, mode)
+    np.testing.assert_allclose(t.ravel(), [0, 1, 1 / 2], atol=1e-9)
 
 
 def test_factors_serve_nearby_shifts_and_not_far_ones(engine):
