@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
+from numbers import Number
 from typing import Any
 
 from ltpfloq.engines.backend import Backend, Options
@@ -92,4 +93,8 @@ def _option(key: object, value: object) -> tuple[str, object]:
     match = re.fullmatch(r"-?(?:ltp_)?([A-Za-z]+_\w+)", key) if isinstance(key, str) else None
     if match is None:
         raise InputError(f"solver has the key {key!r}, which is no PETSc option like 'pc_type'")
+    if match[1].startswith(("eps_", "bv_", "ts_")):
+        raise InputError(f"solver sets linear solvers only; give -ltp_{match[1]} to PETSc itself")
+    if not (value is None or isinstance(value, str | Number)):
+        raise InputError(f"solver[{key!r}] must be a string, a number or None; found {value!r}")
     return match[1], value

@@ -62,6 +62,8 @@ class HarmonicOperator(Resource):
         product = self.mass(x, adjoint) * (np.conj(shift) if adjoint else shift)
         if self.assembled:
             product -= self._product("operator", x, adjoint)
+        elif self.harmonics == 0:
+            product -= self.system.A.apply(x, adjoint=adjoint)
         else:
             product -= self.system.operator(x, adjoint=adjoint)
         return product

@@ -146,7 +146,14 @@ def test_a_package_registers_a_solver_by_entry_point(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("solver", "cause"),
-    [("lux", "gauss-seidel"), (3, "found int"), (BlockLU, "instance"), ({"a b": 1}, "'a b'")],
+    [
+        ("lux", "gauss-seidel"),
+        (3, "found int"),
+        (BlockLU, "instance"),
+        ({"a b": 1}, "'a b'"),
+        ({"eps_ncv": 9}, "linear solvers"),
+        ({"pc_type": ["lu"]}, "a string"),
+    ],
 )
 def test_a_bad_solver_argument_is_refused(solver, cause):
     with pytest.raises(lf.InputError, match=cause):
