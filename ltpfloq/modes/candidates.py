@@ -6,6 +6,7 @@ import numpy as np
 
 from ltpfloq.modes.block import Array
 from ltpfloq.modes.dominance import port_dominance
+from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum
 from ltpfloq.system import harmonics
@@ -53,11 +54,13 @@ def _excited_part(projection: Projection, ritz: RitzBlock) -> RitzBlock:
     return RitzBlock(R, ritz.right @ right / pairing, ritz.left @ left)
 
 
-def peak_heights(projection: Projection, spectrum: Spectrum, noise: float) -> tuple[Array, Array]:
+def peak_heights(
+    projection: Projection, spectrum: Spectrum, noise: float = 0.0, floor_height: float = 0.0
+) -> tuple[Array, Array]:
     """Each block's peak in the principal harmonics vector, and its decay rate.
 
     Unlike dominance, the peak tells the members of a family apart. It is zero for a block whose
-    share of a port is below `noise`.
+    share of a port is below `noise`, unless it is above `floor_height`.
     """
     blocks = spectrum.blocks
     starts = np.cumsum([0] + [len(block.R) for block in blocks[:-1]])
@@ -82,6 +85,8 @@ def peak_heights(projection: Projection, spectrum: Spectrum, noise: float) -> tu
         # A Jordan chain adds poles of higher order.
         coupling = np.linalg.norm(np.triu(blocks[i].R, 1))
         strengths[i] *= (1 + min(coupling / decay[i], 1e8)) ** min(len(blocks[i].R) - 1, 8)
+    # Modes that one side cannot see may swell a vector of the other side, but not its peak.
+    seen |= strengths > floor_height
     return np.where(seen & np.isfinite(strengths), strengths, 0.0), decay
 
 
@@ -110,13 +115,14 @@ def roughness_of(projection: Projection, spectrum: Spectrum) -> Array:
     return np.asarray(np.minimum(np.sqrt(product), 1.0))
 
 
-def candidates(
-    projection: Projection, spectrum: Spectrum, threshold: float, noise: float, measure: str
-) -> list[Candidate]:
-    """The poles that might reach the dominance `threshold`, the most promising first."""
+def candidates(projection: Projection, spectrum: Spectrum, findings: Findings) -> list[Candidate]:
+    """The poles that might belong among the wanted modes, the most promising first."""
     if not spectrum.blocks:
         return []
-    strengths, decay = peak_heights(projection, spectrum, noise)
+    threshold, measure = findings.threshold, findings.request.measure
+    finite = [unit.dominance for unit in findings.seen if unit.dominance < np.inf]
+    floor = 1e-6 * max(finite, default=np.inf)
+    strengths, decay = peak_heights(projection, spectrum, findings.noise, floor)
     roughness = roughness_of(projection, spectrum)
     credible = roughness < CREDIBLE
     # A rough pole lies near the axis by chance. If a mode is there, a probe will bring it out.

@@ -25,13 +25,15 @@ class Sample:
     Attributes:
         missing: what the projected solution of (sE - L) x = B lacks.
         output: the harmonics of C(t) times that, (outputs, columns, harmonics).
-        scale: the size of the response if nothing in it cancelled.
+        size: the size of the true response.
+        scale: its size if nothing in it cancelled.
         outer: the size of the response in the outermost harmonics of the window.
     """
 
     shift: complex
     missing: Array
     output: Array
+    size: float
     scale: float
     outer: float
 
@@ -57,11 +59,11 @@ def sampled(window: Window, projection: Projection, shift: complex) -> Sample:
     if projection.size:
         adjoint = projection.response(shift, ports.forcing(True), adjoint=True)[0]
         scale += ports.sizes[0] * np.linalg.norm(harmonics.norms(system.team, adjoint))
-    outer = 0.0
+    size, outer = float(np.linalg.norm(ports.observed(whole))), 0.0
     if window.N:
         whole[..., 1:-1] = 0
         outer = float(np.linalg.norm(ports.observed(whole)))
-    return Sample(shift, missing, ports.observed(missing), float(scale), outer)
+    return Sample(shift, missing, ports.observed(missing), size, float(scale), outer)
 
 
 def interpolate(window: Window, projection: Projection, sample: Sample) -> None:
@@ -98,8 +100,8 @@ def correct(
         return
     # Next to the Ritz value, exact solves turn the residuals into the same corrections, and the
     # factors serve the other poles too.
-    damping = abs(block.exponent.real) / (abs(block.exponent) or 1.0)
-    solve = plain_solve(window, beside(system, block.exponent, max(1e-3 * damping, 1e-7)))
+    value = block.exponent
+    solve = plain_solve(window, beside(system, value + 1e-3 * abs(value.real), 1e-7))
     _expand(window, projection, solve, solve(defect.right, False), solve(defect.left, True))
 
 

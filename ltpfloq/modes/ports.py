@@ -63,7 +63,7 @@ class DeflatedPorts:
         return columns
 
     def _columns(self, port: Array) -> Array:
-        """The port in the window. If the modes are constant, each harmonic is a column of its own."""
+        """The port in the window. With constant modes, each harmonic is a column of its own."""
         if self._system.time_invariant:
             count, rows, width = port.shape
             port = np.moveaxis(port, 2, 1).reshape(count * width, rows, 1)

@@ -49,7 +49,8 @@ class AxisSurvey:
         self.open += [Band(edges[i], edges[i + 1], sign) for i in range(count) for sign in signs]
         self.probes = self._failures = 0
         self._worst = 0.0
-        self.unsettled: list[float] = []
+        self._mismatches: list[float] = []
+        self._leftovers: list[tuple[int, float]] = []
 
     def next_shift(self, projection: Projection, spectrum: Spectrum | None) -> complex:
         """The point of the first open band where the projected system is least to be trusted."""
@@ -92,12 +93,23 @@ class AxisSurvey:
         """Close the first band, since the search spaces can learn nothing more from it."""
         limit = max(1e-3 * self._findings.threshold, 1e-6 * sample.scale)
         if sample.error > limit:
-            self.unsettled.append(sample.shift.imag)
+            self._mismatches.append(sample.shift.imag)
         self._close(sample)
 
     def _close(self, sample: Sample) -> None:
         self.open.pop(0)
         self._worst = max(self._worst, sample.error)
+        if not self._findings.enough and sample.size > 1e-6 * sample.scale:
+            # With too few modes found, agreement is not enough: nothing at all may be left.
+            self._leftovers.append((self._findings.collection.count, sample.shift.imag))
+
+    @property
+    def unsettled(self) -> list[float]:
+        """The frequencies at which part of the response is unexplained."""
+        found = self._findings.collection.count
+        return self._mismatches + [
+            frequency for then, frequency in self._leftovers if then == found
+        ]
 
     def _visibility(self, band: Band, shift: complex, spectrum: Spectrum | None) -> float:
         """The share of its peak at which a missing mode shows, if damped like the least so far."""
@@ -109,15 +121,17 @@ class AxisSurvey:
         damping = ratio * max(abs(shift), self._slowest)
         return float(damping / max(distance, damping))
 
-    def evidence(self) -> str:
-        """What the probes showed, once no band is open."""
+    def evidence(self, reach: float) -> str:
+        """What the probes showed, once no band is open. Poles were followed to the decay `reach`."""
         where = f"{self.probes} probes of the imaginary axis up to {self.highest:.2g}"
         threshold = self._findings.threshold
         if not threshold:
             return f"The ports see no other mode: {where} found nothing left of the response."
         return (
             f"After {where}, the projected system matched what is left of the response within "
-            f"{self._worst / threshold:.0e} of the last dominance, and had no pole that reached it."
+            f"{self._worst / threshold:.0e} of the last dominance, and no pole of it that reached "
+            f"that dominance proved to be a mode. Modes that decay faster than {reach:.2g} and "
+            "cancel each other in the response cannot be ruled out."
         )
 
 

@@ -32,7 +32,7 @@ def holds_real_functions(system: PeriodicSystem) -> bool:
 
 
 def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
-    """An orthonormal basis of the directions of x above `least`, strongest first; real if need be."""
+    """An orthonormal basis of the directions of x above `least`, strongest first."""
     if holds_real_functions(system):
         mirror = harmonics.conjugated(x)
         imaginary = (x - mirror) / 2j

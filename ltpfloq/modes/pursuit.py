@@ -1,5 +1,7 @@
 """Taking the most dominant pole of the projected system to convergence, or ruling it out."""
 
+from collections import Counter
+
 import numpy as np
 
 from ltpfloq.modes.block import ModeBlock
@@ -11,9 +13,12 @@ from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window
 from ltpfloq.modes.ritz_search import RitzSearch
 
-# Rough poles never run out, since far from the axis many weak modes blend into strong poles.
-# Once enough modes are found, this many are tried after each improvement of the list.
+# Rough poles never run out, since many weak modes blend into strong poles. Once enough modes are
+# found, this many are tried after each improvement of the list.
 HUNCHES = 10
+# Fast modes cancel each other on the imaginary axis, so probes there cannot stand in for that. Up
+# to REACH times the fastest decay found, more are tried, and running out of tries is reported.
+REACH, HUNCHES_IN_REACH = 1.5, 60
 
 
 class Pursuit:
@@ -21,18 +26,39 @@ class Pursuit:
 
     Attributes:
         failures: the poles that would not converge, each with the best block it gave.
+        abandoned: a pole within reach that the last step had no tries left for.
     """
 
     def __init__(self, window: Window, findings: Findings, model: RitzSearch) -> None:
         self._window, self._findings, self._model = window, findings, model
         self._system, self._tol = window.system, findings.request.tol
         self._attempts: list[tuple[complex, float]] = []
-        self._hunches = 0
+        self._hunches: Counter[bool] = Counter()
         self.failures: list[tuple[Candidate, ModeBlock]] = []
+        self.abandoned: Candidate | None = None
+
+    def reach(self) -> float:
+        """The decay rate up to which every pole is followed."""
+        decays = [abs(unit.growth) for unit in self._findings.seen]
+        return REACH * max(decays, default=0.0)
+
+    def _is_in_reach(self, candidate: Candidate) -> bool:
+        value, reach = candidate.ritz.value, self.reach()
+        return max(reach / 4, abs(value) / 3) <= -value.real <= reach
+
+    def _is_worth_trying(self, candidate: Candidate) -> bool:
+        if candidate.credible:
+            return True
+        if not self._is_in_reach(candidate):
+            return self._hunches[False] < HUNCHES
+        if self._hunches[True] >= HUNCHES_IN_REACH:
+            self.abandoned = self.abandoned or candidate
+        return self.abandoned is None
 
     def step(self) -> bool:
         """Work on the first pole that may be among the wanted. False if there is none."""
-        for candidate, block in self._model.poles(rough=self._hunches < HUNCHES):
+        self.abandoned = None
+        for candidate, block in self._model.poles(self._is_worth_trying):
             self._findings.note(block)
             if not np.isfinite(block.residual):
                 self._model.dismiss(candidate)
@@ -45,7 +71,7 @@ class Pursuit:
 
     def harvest(self) -> bool:
         """Accept a pole that has converged already, which takes no solve."""
-        poles = self._model.poles(rough=False)
+        poles = self._model.poles(lambda candidate: candidate.credible)
         return any(block.residual <= self._tol and self.accept(block) for _, block in poles)
 
     def accept(self, block: ModeBlock) -> bool:
@@ -55,7 +81,7 @@ class Pursuit:
             return False
         self._attempts.clear()
         if self._findings.threshold > before:
-            self._hunches = 0
+            self._hunches.clear()
         return True
 
     def _is_outranked(self, candidate: Candidate, block: ModeBlock) -> bool:
@@ -81,15 +107,17 @@ class Pursuit:
         if spent or self._is_stuck(block, defect.inside):
             self._finish_alone(candidate, block)
             return
-        self._attempts.append((block.exponent, defect.inside))
         value = block.exponent
-        if candidate.credible:
+        persists = any(abs(value - other) <= 0.03 * abs(value.real) for other, _ in self._attempts)
+        self._attempts.append((value, defect.inside))
+        if findings.enough and not candidate.credible:
+            self._hunches[self._is_in_reach(candidate)] += 1
+        if candidate.credible or persists:
             findings.record(value)
             correct(window, model.projection, block, defect, self._tol)
         else:
-            # Matching the true response there confirms the pole or removes it.
-            self._hunches += findings.enough
-            shift = beside(self._system, value, max(0.1 * abs(value.real / (value or 1)), 1e-6))
+            # Matching the true response next to a rough pole confirms it or removes it.
+            shift = beside(self._system, value + 0.1 * abs(value.real), 1e-6)
             findings.record(shift)
             interpolate(window, model.projection, sampled(window, model.projection, shift))
         model.make_room(value)

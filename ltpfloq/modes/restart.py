@@ -15,7 +15,7 @@ def _dominant_ritz_vectors(
     projection: Projection, spectrum: Spectrum, shift: complex, size: int
 ) -> tuple[Array, Array]:
     """The vectors of the strongest poles, and of those that matter most at `shift`."""
-    strengths, decay = peak_heights(projection, spectrum, 0.0)
+    strengths, decay = peak_heights(projection, spectrum)
     residues = strengths * decay
     decay = np.maximum(decay, roughness_of(projection, spectrum) * abs(spectrum.values) / 2)
     merits = residues / decay, residues / (abs(spectrum.values - shift) + decay)

@@ -29,7 +29,7 @@ class RitzBlock:
         return complex(np.trace(self.R) / len(self.R))
 
     def ports(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
-        """The harmonics of b̂ and of the adjoint of ĉ, (r, ports, harmonics), from W* B and V* C*."""
+        """The harmonics of b̂ and ĉ*, (r, ports, harmonics), from W* B and V* C*."""
         return combined(inputs, self.left.conj()), combined(outputs, self.right.conj())
 
 

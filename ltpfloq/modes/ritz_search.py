@@ -1,6 +1,6 @@
 """The projected system as a search uses it: kept up to date, bounded in size, and ranked."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -75,22 +75,20 @@ class RitzSearch:
                 self._pole = 0.37 * float(np.sqrt(slowest * system.rate))
         return self._spectrum[1]
 
-    def poles(self, rough: bool = True) -> Iterator[tuple[Candidate, ModeBlock]]:
+    def poles(self, wanted: Callable[[Candidate], bool]) -> Iterator[tuple[Candidate, ModeBlock]]:
         """The poles that may be wanted, best first, each with its functions and true residuals."""
         spectrum, projection, findings = self.spectrum(), self.projection, self._findings
         if spectrum is None or findings.threshold == np.inf:
             return
-        arguments = (findings.threshold, findings.noise, findings.request.measure)
-        for candidate in self._system.team.on_root(
-            lambda: candidates(projection, spectrum, *arguments)
-        ):
-            if (rough or candidate.credible) and not self._is_dismissed(candidate):
+        team = self._system.team
+        for candidate in team.on_root(lambda: candidates(projection, spectrum, findings)):
+            if not self._is_dismissed(candidate) and wanted(candidate):
                 right = projection.right.combine(candidate.ritz.right.astype(complex))
                 left = projection.left.combine(candidate.ritz.left.astype(complex))
                 yield candidate, verified(self._system, right, left)
 
     def dismiss(self, candidate: Candidate, until: float | None = None) -> None:
-        """Pass over this pole from now on, unless its estimate grows to `until`, or else doubles."""
+        """Pass over this pole until its estimate reaches `until`; by default, until it doubles."""
         self._dismissed.append((candidate.ritz.value, until or 2 * candidate.estimate))
 
     def _is_dismissed(self, candidate: Candidate) -> bool:

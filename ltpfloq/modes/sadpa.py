@@ -156,6 +156,9 @@ class _Search:
                 if not findings.enough:
                     raise ConvergenceError(cause)
                 return False, cause
+        if self.pursuit.abandoned is not None:
+            value = self.pursuit.abandoned.ritz.value
+            return False, f"the poles near {value:.3g} could not be told apart; try shifts there"
         if self.doubts:
             return False, self.doubts[0]
         if findings.threshold == np.inf:
@@ -165,4 +168,4 @@ class _Search:
         if survey.unsettled:
             frequency = f"{survey.unsettled[0]:.3g}"
             return False, f"the response near the frequency {frequency} could not be accounted for"
-        return True, survey.evidence()
+        return True, survey.evidence(self.pursuit.reach())
