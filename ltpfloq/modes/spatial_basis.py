@@ -52,7 +52,9 @@ class SpatialBasis:
     def _restrict(self, block: Array) -> Array:
         vectors = hermitian(self._store[: self._count].T)
         parts = [product(vectors, part) for part in np.split(block, self._fields)]
-        return np.asarray(self._team.sum(np.stack(parts, axis=1))).reshape(self.size, block.shape[1])
+        return np.asarray(self._team.sum(np.stack(parts, axis=1))).reshape(
+            self.size, block.shape[1]
+        )
 
     def lift(self, coordinates: Array) -> Array:
         """Return U x, for coordinates along axis -2."""

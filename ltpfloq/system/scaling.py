@@ -72,7 +72,9 @@ def _by_field(system: PeriodicSystem) -> tuple[Array, Array]:
     return np.repeat([1.0, 1 / (mass * rate)], half), np.repeat([1.0, rate], half)
 
 
-def equilibrate(system: PeriodicSystem) -> tuple[PeriodicSystem, Array, Array]:
+def equilibrate(
+    system: PeriodicSystem, allowed: bool = True
+) -> tuple[PeriodicSystem, Array, Array]:
     """Return the system with matrices diag(rows) M diag(columns), and the two scales.
 
     The scales are powers of two, so no entry is rounded. A right eigenfunction of the original
@@ -80,7 +82,7 @@ def equilibrate(system: PeriodicSystem) -> tuple[PeriodicSystem, Array, Array]:
     back as the same object, so that its symmetry is kept. Collective.
     """
     team, ones = system.team, np.ones(system.layout.size)
-    if not system.assembled:
+    if not (allowed and system.assembled):
         return system, ones, ones
     if system.fields == 2:
         rows, columns = _by_field(system)

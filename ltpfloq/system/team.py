@@ -12,6 +12,7 @@ import numpy as np
 
 from ltpfloq.errors import ConvergenceError, InputError, LTPError
 
+_S = TypeVar("_S")
 _T = TypeVar("_T")
 
 
@@ -121,3 +122,10 @@ class Team:
             if self.rank == 0:
                 result.append(work())
         return self.broadcast(result)[0]
+
+    def shared_map(self, work: Callable[[_S], _T], items: Sequence[_S]) -> list[_T]:
+        """Deal small, independent jobs out to the ranks, and give every rank all the results."""
+        with self.together():
+            mine = [work(item) for item in items[self.rank :: self.size]]
+        parts = self.allgather(mine)
+        return [parts[i % self.size][i // self.size] for i in range(len(items))]

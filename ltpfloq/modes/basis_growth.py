@@ -1,0 +1,94 @@
+"""Growing a spatial basis by preconditioned random combinations of residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from ltpfloq.engines.protocols import Engine, SpatialSolver
+from ltpfloq.engines.scipy.dense_solver import DenseSolver, dense_terms
+from ltpfloq.modes.spatial_basis import SpatialBasis
+from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.system.periodic import PeriodicSystem
+
+MOST_FACTORS = 3
+
+
+class BasisGrowth:
+    """A spatial basis, its projected system ``small``, and the preconditioners that extend it."""
+
+    def __init__(self, system: PeriodicSystem, engine: Engine, solver: object) -> None:
+        self.system, self.basis = system, SpatialBasis(system)
+        self.solves = 0
+        self.random = np.random.default_rng(0)
+        self.engine, self._solver = engine, solver
+        self._factors: dict[complex, SpatialSolver] = {}
+        self.small: PeriodicSystem
+        self.dense: DenseSolver
+
+    def close(self) -> None:
+        """Release the preconditioners."""
+        while self._factors:
+            self._factors.popitem()[1].close()
+
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts whose preconditioners are at hand."""
+        return list(self._factors)
+
+    def precondition(self, shift: complex, block: Array, adjoint: bool) -> Array:
+        """Apply the preconditioner for shift E0 - A0, keeping the few most recently used."""
+        factor = self._factors.pop(shift, None)
+        if factor is None:
+            if len(self._factors) == MOST_FACTORS:
+                self._factors.pop(next(iter(self._factors))).close()
+            with self.engine.stage("spatial factor"):
+                factor = self.engine.spatial_solver(self.system, shift, self._solver)
+        self._factors[shift] = factor
+        self.solves += block.shape[1]
+        with self.engine.stage("spatial solves"):
+            return factor.solve(block, adjoint)
+
+    def append(self, blocks: Sequence[Array]) -> int:
+        """Extend the basis by these local columns, and project the system again."""
+        with self.engine.stage("spatial basis"):
+            added = self.basis.append(np.hstack(blocks)) if blocks else 0
+            if added:
+                self.small = self.basis.projected()
+                self.dense = DenseSolver(self.small)
+        return added
+
+    def mixer(self, columns: int, count: int) -> Array:
+        """Return weights for ``count`` random combinations, whose squares sum to the whole's."""
+        weights = self.random.standard_normal((columns, count, 2)) @ np.array([1, 1j])
+        return np.asarray(weights / np.sqrt(count if self.basis.real else 2 * count))
+
+    def outside(self, factors: Array, adjoint: bool, forcing: Array | None = None) -> Array:
+        """Return, as local columns, the part of some residuals that the basis cannot represent.
+
+        ``factors`` are those of ``SpatialBasis.residual_factors``, already mixed; ``forcing`` is
+        added to them. What an inexact solution of the small system leaves is taken out.
+        """
+        small = self.small
+        factors = np.array(factors.real if self.basis.real else factors)
+        terms = small.A.terms + small.E.terms
+        inside = sum(term.apply(c, adjoint) for term, c in zip(terms, factors, strict=True))
+        if forcing is not None:
+            forcing = forcing.real if self.basis.real else forcing
+            inside = inside + self.basis.adjoint(forcing)
+        if not small.unit_mass:
+            mass = dense_terms(small.E)[0]
+            inside = np.linalg.solve(hermitian(mass) if adjoint else mass, inside)
+        factors[len(small.A.terms)] -= inside
+        with self.engine.stage("spatial residuals"):
+            residuals = self.basis.combine(factors, adjoint)
+        return residuals if forcing is None else residuals + forcing
+
+    def strongest(self, block: Array, share: float, most: int) -> Array:
+        """Return the leading left singular directions of local columns, down to ``share``."""
+        gram = self.system.team.sum(hermitian(block) @ block)
+        strengths, turns = scipy.linalg.eigh(gram)
+        strong = np.flatnonzero(strengths > share**2 * strengths[-1])[-most:]
+        return np.asarray(block @ self.system.team.broadcast(turns[:, strong]))
