@@ -142,10 +142,10 @@ def stirred(quick):
 
 
 def membrane(quick):
-    problem, steps = ("membrane:16", 24) if quick else ("membrane:100", 112)
+    problem, steps = ("membrane:16", 24) if quick else ("membrane:100", 104)
     entries = [
         *_all_of_ours(problem, None if quick else "membrane:30"),
-        _arnoldi(problem, 3.6, "dop853", (steps, steps), (1e-3, 1e-4), ncv=60),
+        _arnoldi(problem, 3.6, "dop853", (steps, steps + 8), (1e-3, 1e-4), ncv=60),
         _slepc(problem, 3.6, 3, "7.4j", nev=30),
     ]
     if not quick:

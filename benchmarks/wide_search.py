@@ -107,10 +107,12 @@ def search(problem, plain, level):
         found = [rightmost(strip, min(2 * m, 60), 1.5 + level + 30 / m) for strip in strips]
         exponents, dominance = map(np.concatenate, zip(*found, strict=True))
         return exponents, dominance, f"dense monodromy of each of {len(strips)} wavenumbers in y"
-    dimensions, count = (3, 60) if problem.model == "stirred3d" else (2, 60)
-    kept = min(
-        m, (32 + 6 * level) if stir else (20 + 4 * level) if dimensions == 2 else 13 + 2 * level
-    )
+    dimensions, count, kept = 2, 60, 20 + 4 * level
+    if problem.model == "stirred3d":
+        dimensions, kept = 3, 13 + 2 * level
+    elif stir and stir[0] > 2:  # finer shapes, and near-defective pairs far to the left
+        count, kept = 96, 38 + 6 * level
+    kept = min(m, kept)
     small = in_sine_modes(plain, m, dimensions, kept)
     exponents, dominance = rightmost(small, count, 1 + level / 4)
     return exponents, dominance, f"period map in {kept} of {m} sine modes a side"
