@@ -7,7 +7,7 @@ import numpy as np
 
 from ltpfloq.modes import eigenspaces
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.centring import aligned, centred, family_distance, family_spacing
+from ltpfloq.modes.centring import aligned, branch_offset, centred, family_distance, family_spacing
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.verification import verified
 from ltpfloq.system import harmonics
@@ -95,6 +95,7 @@ class ModeCollection:
         acceptable = max(self.tol, 10 * block.residual)
         near = self._near(block)
         if near:
+            acceptable *= self._leniency([space.block for space, _ in near], block.exponent)
             part = eigenspaces.new_part(system, block, [known for _, known in near], acceptable)
             if part is None:
                 return False
@@ -144,10 +145,24 @@ class ModeCollection:
                 family_distance(centres, block.exponent, self._omega) <= reaches
             ):
                 space = self._spaces[i]
-                if space.mirrored or not mirror:
+                if (space.mirrored or not mirror) and self._can_meet(
+                    centres[i], space.block, block
+                ):
                     known = space.block.conjugated() if mirror else space.block
                     near.append((space, aligned(known.lifted(), block.exponent, self._omega)))
         return near
+
+    def _can_meet(self, exponent: complex, known: ModeBlock, block: ModeBlock) -> bool:
+        """Whether any harmonics overlap on one branch. If none do, they are different modes."""
+        offset = abs(branch_offset(exponent, block.exponent, self._omega))
+        return bool(offset <= known.harmonics + block.harmonics + min(self.system.E.bandwidth, 8))
+
+    def _leniency(self, blocks: Sequence[ModeBlock], exponent: complex) -> float:
+        """How much relative residuals grow merely by moving to the branch of `exponent`."""
+        if not self._omega:
+            return 1.0
+        before = max(mode_rate(self.system, block.R) for block in blocks)
+        return max(1.0, before / mode_rate(self.system, exponent))
 
     def _repeats(self, known: ModeBlock, part: ModeBlock, whole: ModeBlock) -> bool:
         """Whether a known block has the exponent of `part`, the new part of `whole`."""
@@ -157,6 +172,8 @@ class ModeCollection:
 
     def _is_own_conjugate(self, block: ModeBlock) -> bool:
         mirror = block.exponent.conjugate()
+        if not self._can_meet(mirror, block, block):
+            return False
         distance = family_distance(mirror, block.exponent, self._omega)
         if distance <= 2 * self._radius(block):
             return True
@@ -169,6 +186,8 @@ class ModeCollection:
         system = self.system
         real = system.real and self._is_own_conjugate(block)
         if real:
+            frequency = eigenspaces.real_branch(system, block.exponent)
+            acceptable *= self._leniency([block], complex(block.exponent.real, frequency))
             block = eigenspaces.made_real(system, block, acceptable)
         elif system.real and block.exponent.imag < 0:
             block = block.conjugated()

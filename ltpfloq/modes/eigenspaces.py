@@ -156,11 +156,13 @@ def centred_members(
             combined(block.right, mixtures[:, chosen]),
             combined(block.left, duals[:, chosen]),
         )
-        member = replace(verified(system, right, left), scales=block.scales)
+        member = ModeBlock(block.exponent * np.eye(len(right)), right, left)
+        if branch < np.inf:
+            member = trimmed(system.team, member.shifted(int(branch), omega))
+        member = replace(verified(system, member.right, member.left), scales=block.scales)
         if branch == np.inf:
             members.append(made_real(system, member, acceptable))
             continue
-        member = trimmed(system.team, member.shifted(int(branch), omega))
         members += [member, member.conjugated()] if real else [member]
     sound = sum(m.size for m in members) == block.size
     return members if sound and max(m.residual for m in members) <= acceptable else whole

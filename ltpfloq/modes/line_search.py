@@ -1,8 +1,8 @@
 """The rightmost modes of a large time-invariant system, at any frequency.
 
 With real poles σ > c, the product of the Cayley transforms (σ - 2c + λ) / (σ - λ) has modulus above
-1 exactly where Re λ > c. The poles are spread over every scale of the spectrum, so what lies left of
-the line dies out quickly and nothing right of it does, however far from the origin.
+1 exactly where Re λ > c. The poles are spread over every scale of the spectrum, so what lies left
+of the line dies out quickly and nothing right of it does, however far from the origin.
 """
 
 import logging
@@ -12,7 +12,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from ltpfloq.engines.protocols import Engine, SpatialSolver
-from ltpfloq.modes.pursuit import Guess, Pursuit
+from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
@@ -23,6 +23,8 @@ POLE_SPACING = 10.0
 # The chance that a random vector has too little of a given mode for the test of decay to see.
 RISK = 1e-4
 MOST_ROUNDS = 24
+# The least and the most solves that one line may take; in between, fewer as the system grows.
+BUDGET = (4000, 40_000)
 
 
 def length(team: Team, x: Array) -> float:
@@ -38,22 +40,28 @@ def fastest_rate(system: PeriodicSystem) -> float:
     """About the largest finite |λ|, from the sizes of the rows. Collective."""
     stiffness, mass = system.A.row_sizes, system.E.row_sizes
     largest = float(system.team.max((stiffness[mass > 0] / mass[mass > 0]).max(initial=0.0)))
-    if system.fields == 2:
-        return max(largest, float(np.sqrt(largest))) or system.rate
+    if system.unit_mass or (system.fields == 2 and not system.singular_mass):
+        # The rows of an oscillator give the square of its frequency; powers of A give the truth.
+        x, sizes = system.layout.random(1)[:, 0], []
+        for _ in range(16):
+            x = system.A.terms[0].apply(x) / mass
+            sizes.append(length(system.team, x) or 1.0)
+            x = x / sizes[-1]
+        largest = min(largest, 3 * float(np.exp(np.log(sizes[8:]).mean())))
     # A consistent mass matrix has eigenvalues well below its row sums.
     return largest * (1 if system.unit_mass else 10) or system.rate
 
 
 class LineSearch:
-    """Finds modes for a pursuit until none is left to the right of a vertical line."""
+    """Finds modes for the leaders until none is left to the right of a vertical line."""
 
-    def __init__(self, pursuit: Pursuit, engine: Engine, solver: object, stack: ExitStack) -> None:
-        self.pursuit, self.system = pursuit, pursuit.system
+    def __init__(self, leaders: Leaders, engine: Engine, solver: object, stack: ExitStack) -> None:
+        self.leaders, self.system = leaders, leaders.system
         self._engine, self._choice, self._stack = engine, solver, stack
         self._solvers: dict[float, SpatialSolver] = {}
         self.highest = fastest_rate(self.system)
         self._lowest = 1e-7 * self.system.rate
-        self._budget = int(np.clip(2e8 * self.system.team.size / self.system.n, 4000, 40_000))
+        self._budget = int(np.clip(2e8 * self.system.team.size / self.system.n, *BUDGET))
         self._seed = 0
         self.solves = 0
 
@@ -63,9 +71,8 @@ class LineSearch:
             solver = self._engine.spatial_solver(self.system, pole, self._choice, exact=True)
             self._solvers[pole] = self._stack.enter_context(solver)
         self.solves += 1
-        return self._solvers[pole].solve(
-            x if self.system.unit_mass else self.system.E.terms[0].apply(x)
-        )
+        weighted = x if self.system.unit_mass else self.system.E.terms[0].apply(x)
+        return self._solvers[pole].solve(weighted)
 
     def _random(self) -> Array:
         self._seed += 1
@@ -73,15 +80,15 @@ class LineSearch:
 
     def begin(self) -> None:
         """Find enough modes near the origin to draw a first line."""
-        pursuit, pole = self.pursuit, self._lowest
+        leaders, pole = self.leaders, self._lowest
         sizes: list[float] = []
-        while not sizes or pursuit.cut == -np.inf:
-            deflated = pursuit.deflation()
+        while not sizes or leaders.cut == -np.inf:
+            deflated = leaders.deflation()
 
             def apply(x: Array, deflated: Callable[[Array], Array] = deflated) -> Array:
                 return deflated(self._resolvent(pole, deflated(real_if_possible(self.system, x))))
 
-            count = max(pursuit.count - pursuit.collection.count, 0) + 2
+            count = max(leaders.count - leaders.collection.count, 0) + 2
             start = apply(apply(self._random()))
             if not length(self.system.team, start):
                 break
@@ -95,35 +102,37 @@ class LineSearch:
                 for value, vector in zip(values[finite], vectors[finite], strict=True)
             ]
             sizes += [abs(guess.exponent) for guess in guesses]
-            if not pursuit.follow(guesses, lambda exponent: exponent.real > pursuit.cut):
+            if not leaders.follow(guesses, lambda exponent: exponent.real > leaders.cut):
                 break
         self._lowest = max(pole, float(np.median(sizes)) / 2 if sizes else 0.0)
         if sizes and self._lowest != pole:
             self._solvers.pop(pole).close()
 
-    def clear(self, limit: float = np.inf, floor: float = -np.inf) -> float | None:
+    def clear(
+        self, limit: float = np.inf, floor: float = -np.inf, effort: float = 1.0
+    ) -> float | None:
         """Find every mode right of a line, and return the line; None if that cannot be shown.
 
-        The line is the pursuit's cut, moved left to `limit` or right to `floor` if need be.
+        The line is the cut of the leaders, moved left to `limit` or right to `floor` if need be.
         """
-        pursuit, stop = self.pursuit, self.solves + self._budget
+        leaders, stop = self.leaders, self.solves + int(effort * self._budget)
 
         def line() -> float:
-            rates = [block.exponent.real for block in pursuit.collection.blocks]
-            cut = pursuit.cut if pursuit.cut > -np.inf else min(rates, default=0.0) - self._lowest
+            rates = [block.exponent.real for block in leaders.collection.blocks]
+            cut = leaders.cut if leaders.cut > -np.inf else min(rates, default=0.0) - self._lowest
             return max(min(cut, limit), floor)
 
         def wanted(exponent: complex) -> bool:
             slack = 1e-7 * abs(exponent)
-            return exponent.real > line() + (-slack if pursuit.repeats(exponent) else slack)
+            return exponent.real > line() + (-slack if leaders.repeats(exponent) else slack)
 
-        for _ in range(MOST_ROUNDS + pursuit.count):
+        for _ in range(MOST_ROUNDS + leaders.count):
             guesses = self._beyond(line(), stop)
             if guesses is None:
                 break
             if not any(wanted(guess.exponent) for guess in guesses):
                 return line()
-            if not pursuit.follow(guesses, wanted):
+            if not leaders.follow(guesses, wanted):
                 break
         return None
 
@@ -132,56 +141,56 @@ class LineSearch:
         poles = [self._lowest * POLE_SPACING**k for k in range(count + 1)]
         return [p for p in poles if p > max(1.5 * line, -line / POLE_SPACING)] or [2 * abs(line)]
 
-    def _filter(self, line: float, power: int = 1) -> Callable[[Array], Array]:
-        poles, deflated = self._poles(line), self.pursuit.deflation()
+    def _filter(self, line: float, poles: list[float]) -> Callable[[Array], Array]:
+        deflated, beyond = self.leaders.deflation(), 1e3 * self._poles(line)[-1]
 
         def apply(x: Array) -> Array:
             x = real_if_possible(self.system, x)
-            for _ in range(power):
-                for pole in poles:
-                    x = deflated(2 * (pole - line) * self._resolvent(pole, x) - x)
-                if not self.system.unit_mass:
-                    # Infinite eigenvalues lie on the unit circle; this removes them alone.
-                    x = deflated(1e3 * poles[-1] * self._resolvent(1e3 * poles[-1], x))
-            return x
+            for pole in poles:
+                x = deflated(2 * (pole - line) * self._resolvent(pole, x) - x)
+            # Infinite eigenvalues lie on the unit circle; this removes them alone.
+            return x if self.system.unit_mass else deflated(beyond * self._resolvent(beyond, x))
 
         return apply
 
     def _beyond(self, line: float, stop: int) -> list[Guess] | None:
         """The unknown modes that the filter damps least; none if it damps everything away."""
-        team, sweep = self.system.team, self._filter(line)
-        x = self._random()
-        x = self.pursuit.deflation()(x / length(team, x))
-        levels, target, check = [0.0], np.log(RISK / np.sqrt(self.system.n)), 12
-        while self.solves < stop:
-            x = sweep(x)
-            size = length(team, x)
-            if not size or levels[-1] + np.log(size) < target:
-                log.info("no other mode right of %.6g, after %d sweeps", line, len(levels))
-                return []
-            x = x / size
-            levels.append(levels[-1] + np.log(size))
-            if len(levels) <= check:
-                continue
-            rate, power = (levels[-1] - levels[check // 2]) / (check / 2), check // 12
-            if levels[-1] + 6 * check * rate > target:
-                power = int(min(power, 1 + 3 / max(abs(rate), 1e-9)))
-                values, vectors = self._engine.largest_eigenpairs(
-                    *(
-                        self.system.layout,
-                        self._filter(line, power),
-                        min(self.pursuit.count, 6) + 2,
-                    ),
-                    *(1e-7, x),
-                    restarts=3,
-                    partial=True,
-                )
-                # Only a mode that outlasts the vector can be what keeps it from dying out.
-                if len(values) and abs(values[0]) >= np.exp(power * min(2 * rate, -1e-6)):
-                    visible = vectors[abs(values) > 1e-6 * abs(values[0])]
-                    return [self._guess(vector, line) for vector in visible]
-            check *= 4
+        team, poles, x = self.system.team, self._poles(line), self._random()
+        x = self.leaders.deflation()(x / length(team, x))
+        level, target, sweeps = 0.0, np.log(RISK / np.sqrt(self.system.n)), 12
+        while self.solves + sweeps * len(poles) < stop:
+            sweep, logs = self._filter(line, poles), []
+            for _ in range(sweeps):
+                x = sweep(x)
+                size = length(team, x)
+                if not size or level + np.log(size) < target:
+                    log.info("no other mode right of %.6g", line)
+                    return []
+                logs.append(np.log(size))
+                x, level = x / size, level + logs[-1]
+            rate = float(np.mean(logs[sweeps // 2 :]))
+            if level + 6 * sweeps * rate > target:
+                power = int(min(sweeps // 12, 1 + 3 / max(abs(rate), 1e-9)))
+                guesses = self._outlasting(line, poles * power, x, power * rate)
+                if guesses:
+                    return guesses if abs(guesses[0].exponent) < 1e3 * self.highest else None
+            if len(set(poles)) == len(poles):
+                # What is left lies at one scale, where the nearest pole does nearly all the work.
+                shares = np.array([(p - line) * length(team, self._resolvent(p, x)) for p in poles])
+                poles = poles + [poles[np.argmin(abs(shares - 0.7))]] * 2 * len(poles)
+            else:
+                sweeps *= 3
         return None
+
+    def _outlasting(self, line: float, poles: list[float], x: Array, rate: float) -> list[Guess]:
+        """The filter's leading eigenvectors, if they account for the rate at which x decays."""
+        apply, count = self._filter(line, poles), min(self.leaders.count, 6) + 2
+        values, vectors = self._engine.largest_eigenpairs(
+            self.system.layout, apply, count, 1e-6, x, restarts=5, partial=True
+        )
+        if not len(values) or abs(values[0]) < np.exp(min(2 * rate, -1e-6)):
+            return []
+        return [self._guess(x, line) for x in vectors[abs(values) > 1e-6 * abs(values[0])]]
 
     def _guess(self, vector: Array, line: float) -> Guess:
         """The filter is not one to one, so take the exponent from the resolvent that suits best."""

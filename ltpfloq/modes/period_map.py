@@ -6,31 +6,50 @@ pieces of the period, and each piece takes a few steps with one factorisation.
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from math import comb, factorial
 
 import numpy as np
 
-from ltpfloq.engines.protocols import Engine
+from ltpfloq.engines.protocols import Engine, SpatialSolver
 from ltpfloq.modes.centring import harmonic_energy
+from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.line_search import length, real_if_possible
-from ltpfloq.modes.pursuit import Guess, Pursuit
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.matrices import SparseMatrix, combined_rows
 from ltpfloq.system.periodic import PeriodicSystem
 
-# exp(z) to fourth order, as a sum of powers 1..5 of 1 / (1 - GAMMA z). It is L-stable, and for
-# |z| <= 1 it damps an oscillation by less than 4e-4 a step.
-GAMMA = 0.25
-WEIGHTS = np.linalg.solve(
-    [[comb(power + k - 1, k) * GAMMA**k for power in range(1, 6)] for k in range(5)],
-    [1 / factorial(k) for k in range(5)],
-)
-MOST_STEPS = 512
+MOST_STEPS = 256
 # All the factorisations together have at most this many rows on a rank.
 MOST_ROWS = 4_000_000
 MOST_ROUNDS = 12
+
+Stops = dict[int, Callable[[Array], Array]]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """An L-stable approximation of exp(z): a sum of the powers 1..stages of 1 / (1 - gamma z).
+
+    For |z| up to `radius`, it damps an oscillation by less than 4e-4 a step.
+    """
+
+    gamma: float
+    stages: int
+    radius: float
+
+    @property
+    def weights(self) -> Array:
+        orders = range(self.stages)
+        series = [[comb(power + k, k) * self.gamma**k for power in orders] for k in orders]
+        return np.linalg.solve(series, [1 / factorial(k) for k in orders])
+
+
+SECOND_ORDER = Scheme(1 - np.sqrt(0.5), 2, 0.5)
+# For lightly damped modes, whose resonances a small error in frequency would detune.
+FOURTH_ORDER = Scheme(0.25, 5, 1.0)
 
 
 def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
@@ -54,81 +73,77 @@ def _averaged(coefficient: Coefficient, start: float, span: float) -> Sparse:
 class PeriodMap:
     """Steps E x' = (A - centre E) x, following every mode within `reach` of `centre`."""
 
-    def __init__(
-        self,
-        pursuit: Pursuit,
-        engine: Engine,
-        solver: object,
-        stack: ExitStack,
-        centre: float,
-        reach: float,
-    ) -> None:
-        self.pursuit, self._engine, self.centre = pursuit, engine, centre
-        self.system = system = pursuit.system
-        self.pieces, self.follows_coefficients = pieces_for(system)
-        wanted = min(system.period * reach, MOST_STEPS)
-        self._substeps = max(1, int(np.ceil(wanted / self.pieces)))
-        self._step = system.period / (self.pieces * self._substeps)
-        self.reach = 1 / self._step
+    def __init__(self, leaders: Leaders, expected: Array, centre: float) -> None:
+        """Choose steps that suit the `expected` exponents, leaving out those too far to afford."""
+        self.leaders, self.system, self.centre = leaders, leaders.system, centre
+        period = self.system.period
+        self.pieces, self.follows_coefficients = pieces_for(self.system)
+        ringing = (abs(expected.imag) > 3 * abs(expected.real)).any()
+        self._scheme = FOURTH_ORDER if ringing or not len(expected) else SECOND_ORDER
+        steps = 1.5 * abs(expected - centre) * period / self._scheme.radius
+        self._substeps = int(np.ceil(steps[steps <= MOST_STEPS].max(initial=1) / self.pieces))
+        self._step = period / (self.pieces * self._substeps)
+        self.reach = self._scheme.radius / self._step
         self.solves = 0
-        self._factors, self._masses = [], []
-        span, pole = system.period / self.pieces, 1 / (GAMMA * self._step)
+        self._factors: list[SpatialSolver] = []
+        self._masses: list[SparseMatrix] = []
+
+    def factorise(self, engine: Engine, solver: object, stack: ExitStack) -> None:
+        system = self.system
+        span, pole = system.period / self.pieces, 1 / (self._scheme.gamma * self._step)
+        # Whether the entries are complex must not depend on which rows a rank owns.
+        kind = float if system.real else complex
         for j in range(self.pieces):
             A, E = (_averaged(M, j * span, span) for M in (system.A, system.E))
-            rows = combined_rows([pole + centre, -1], [E, A])
-            # Whether the entries are complex must not depend on which rows a rank owns.
-            kind = float if system.real else complex
-            self._factors.append(
-                stack.enter_context(engine.factor(system.layout, rows.astype(kind), solver))
-            )
+            rows = combined_rows([pole + self.centre, -1], [E, A]).astype(kind)
+            self._factors.append(stack.enter_context(engine.factor(system.layout, rows, solver)))
             if j == 0 or not system.E.constant:
                 mass = SparseMatrix(system.layout, (pole * E).astype(kind))
             self._masses.append(mass)
 
-    def _steps(
-        self, x: Array, level: float, stops: dict[int, Callable[[Array], Array]]
-    ) -> Iterator[Array]:
+    def _steps(self, x: Array, level: float, stops: Stops) -> Iterator[Array]:
         """The state after each step, less the growth exp(level t), deflated at the `stops`."""
+        weights = self._scheme.weights
         gain = np.exp(np.clip((self.centre - level) * self._step, -20, 20))
         x = stops[0](x)
         for j, (factor, mass) in enumerate(zip(self._factors, self._masses, strict=True), start=1):
             for substep in range(1, self._substeps + 1):
                 total = np.zeros_like(x)
-                for weight in WEIGHTS:
+                for weight in weights:
                     x = factor.solve(mass.apply(x))
                     total = total + (gain * weight) * x
-                self.solves += len(WEIGHTS)
+                self.solves += len(weights)
                 stop = stops.get(j % self.pieces) if substep == self._substeps else None
                 x = stop(total) if stop else total
                 yield x
 
-    def search(self) -> bool:
-        """Add modes to the pursuit until the largest multiplier left is smaller than the wanted."""
-        pursuit = self.pursuit
+    def search(self, engine: Engine) -> bool:
+        """Add modes to the leaders until the largest multiplier left is smaller than the wanted."""
+        leaders = self.leaders
 
         def wanted(exponent: complex) -> bool:
-            margin = 2 * pursuit.discrepancy + 1e-3 * abs(exponent.real)
-            return exponent.real + margin >= pursuit.cut
+            margin = 2 * leaders.discrepancy + 1e-3 * abs(exponent.real)
+            return exponent.real + margin >= leaders.cut
 
-        for number in range(MOST_ROUNDS + pursuit.count):
-            guesses = self._guesses(number)
+        for number in range(MOST_ROUNDS + leaders.count):
+            guesses = self._guesses(engine, number)
             if not guesses:
                 return False
             if not wanted(guesses[0].exponent):
                 return True
-            if not pursuit.follow(guesses, wanted):
+            if not leaders.follow(guesses, wanted):
                 return False
         return False
 
-    def _guesses(self, seed: int) -> list[Guess]:
+    def _guesses(self, engine: Engine, seed: int) -> list[Guess]:
         """The largest multipliers of the map with the known modes taken out."""
-        pursuit, system = self.pursuit, self.system
-        rates = [block.exponent.real for block in pursuit.collection.blocks] or [self.centre]
-        # What the steps leak into a known mode must be taken out again before it has outgrown the rest.
+        leaders, system = self.leaders, self.system
+        rates = [block.exponent.real for block in leaders.collection.blocks] or [self.centre]
+        # What the steps leak into a known mode must be taken out before it outgrows the rest.
         spread = (max(rates) - min(*rates, self.centre)) * system.period
         every = max(1, int(self.pieces / (1 + spread / 2)))
         times = range(0, self.pieces, every)
-        stops = {j: pursuit.deflation(j * system.period / self.pieces) for j in times}
+        stops = {j: leaders.deflation(j * system.period / self.pieces) for j in times}
         level = min(rates)
 
         def apply(x: Array) -> Array:
@@ -140,9 +155,9 @@ class PeriodMap:
         start = apply(system.layout.random(1, seed)[:, 0])
         if not 0 < length(system.team, start) < np.inf:
             return []
-        missing = pursuit.count - pursuit.collection.count
+        missing = leaders.count - leaders.collection.count
         count, tol = (missing + 2, 1e-5) if missing > 0 else (2, 1e-4)
-        values, vectors = self._engine.largest_eigenpairs(
+        values, vectors = engine.largest_eigenpairs(
             system.layout, apply, count, tol, start, restarts=24, partial=True
         )
         kept = abs(values) > 1e-8 * abs(values).max(initial=0.0)
@@ -155,13 +170,7 @@ class PeriodMap:
             for value, vector in zip(values[kept], vectors[kept], strict=True)
         ]
 
-    def _guess(
-        self,
-        multiplier: complex,
-        x: Array,
-        level: float,
-        stops: dict[int, Callable[[Array], Array]],
-    ) -> Guess:
+    def _guess(self, multiplier: complex, x: Array, level: float, stops: Stops) -> Guess:
         """Follow an eigenvector through the period, for its frequency and its harmonics."""
         system, samples, turned = self.system, [x], 0.0
         for number, state in enumerate(self._steps(x, level, stops), start=1):

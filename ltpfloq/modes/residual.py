@@ -52,6 +52,15 @@ def mode_rate(system: PeriodicSystem, R: Array | complex) -> float:
     return float(size + 1e-3 * min(family_spacing(system), system.rate))
 
 
+def separation(system: PeriodicSystem, R: Array | complex) -> float:
+    """The scale on which the exponent has to be right: ν, but never much more than ω.
+
+    The other members of its family are only ω away. A function that is merely concentrated at one
+    time has a small residual next to a large |λ|, yet is no eigenfunction.
+    """
+    return min(mode_rate(system, R), 3 * family_spacing(system) or np.inf)
+
+
 def images(system: PeriodicSystem, functions: Array, adjoint: bool = False) -> tuple[Array, Array]:
     """L x and E x, or their adjoints, in a window widened so that truncation shows."""
     depth = harmonics.depth(functions)
@@ -153,7 +162,7 @@ def residual_of(
     plain = np.maximum(norms / length, (norms - floor) / (rate * mass + SOFTENING * floor))
     measure = plain
     if condition > 0:
-        allowed = SENSITIVITY * len(R) * rate + SOFTENING * floor * condition
+        allowed = SENSITIVITY * len(R) * separation(system, R) + SOFTENING * floor * condition
         measure = np.maximum(plain, (movement - floor * condition) / allowed)
     rounding = float(4 * EPSILON * length * condition / len(R))
     perturbation = float(movement[0] + rate * plain[0] + rounding + blur)

@@ -191,9 +191,11 @@ def assemble_modes(
         units = [unit for unit in units if unit.dominance != 0]
     units = leading(units, count)
     blocks = [block for unit in units for block in unit.blocks]
-    verdict = verdict_of(collection.blocks)
+    # An estimate that is neither listed nor resolved says nothing about stability.
+    judged = blocks + [block for block in collection.blocks if block.residual <= 1e-2]
+    verdict = verdict_of(judged)
     if verdict != verdict_of(blocks):
-        worst = max(collection.blocks, key=lambda block: block.exponent.real + block.error)
+        worst = max(judged, key=lambda block: block.exponent.real + block.error)
         remark = f"The verdict is due to a mode that is not listed, at {worst.exponent:.6g}."
         record["evidence"] = f"{record.get('evidence', '')} {remark}".strip()
     return Modes(

@@ -1,7 +1,7 @@
 """The search for the rightmost modes of a system too large for dense methods."""
 
 import logging
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +9,9 @@ import numpy as np
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.line_search import LineSearch
 from ltpfloq.modes.period_map import PeriodMap
-from ltpfloq.modes.pursuit import Guess, Pursuit
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system.coefficient import Coefficient
@@ -39,32 +39,34 @@ def search_rightmost(system: PeriodicSystem, engine: Engine, request: SearchRequ
     scaled, rows, columns = equilibrate(system.with_ports(None, None))
     with ExitStack() as stack:
         window = stack.enter_context(Window(scaled, engine, 4, request.harmonics, request.solver))
-        pursuit = Pursuit(window, request.count, request.tol)
+        leaders = Leaders(window, request.count, request.tol)
         for block in request.guesses:
             block = block.lifted().scaled(1 / rows, 1 / columns)
             window.widen(block.harmonics)
-            pursuit.keep(pursuit.polished(block.right, block.left))
+            leaders.keep(leaders.polished(block.right, block.left))
         search = _search_constant if system.time_invariant else _search_periodic
-        complete, evidence, solves = search(pursuit, engine, request.solver, stack)
+        complete, evidence, solves = search(leaders, engine, request.solver, stack)
         solves += window.solves
-    margin = 2 * pursuit.discrepancy
+    margin = 2 * leaders.discrepancy
     failures = [
-        z for z in pursuit.failures if z.real + margin >= pursuit.cut and not pursuit.repeats(z)
+        z for z in leaders.failures if z.real + margin >= leaders.cut and not leaders.repeats(z)
     ]
-    if failures:
+    if leaders.collection.count == system.n:
+        complete, evidence, failures = True, f"All {system.n} modes were found.", []
+    elif failures:
         complete = False
         evidence = f"An exponent near {failures[0]:.4g} was seen but did not converge."
-    collection = pursuit.collection
+    collection = leaders.collection
     if scaled.A is not system.A:
         collection = collection.unscaled(system, rows, columns)
     collection = ModeCollection.of(system, request.tol, collection.blocks)
-    return Outcome(collection, complete, evidence, failures, pursuit.iterations, solves)
+    return Outcome(collection, complete, evidence, failures, leaders.iterations, solves)
 
 
 def _search_constant(
-    pursuit: Pursuit, engine: Engine, solver: object, stack: ExitStack
+    leaders: Leaders, engine: Engine, solver: object, stack: ExitStack
 ) -> tuple[bool, str, int]:
-    search = LineSearch(pursuit, engine, solver, stack)
+    search = LineSearch(leaders, engine, solver, stack)
     search.begin()
     line = search.clear()
     if line is not None:
@@ -74,7 +76,7 @@ def _search_constant(
         )
         return True, evidence, search.solves
     evidence = "Too many exponents lie close to the last one listed for the search to rank them."
-    if pursuit.cut < 0 and search.clear(floor=0.0) is not None:
+    if leaders.cut < 0 and search.clear(floor=0.0) is not None:
         evidence += " No unstable one is missing."
     return False, evidence, search.solves
 
@@ -85,20 +87,22 @@ def _mean_of(system: PeriodicSystem) -> PeriodicSystem:
 
 
 def _search_periodic(
-    pursuit: Pursuit, engine: Engine, solver: object, stack: ExitStack
+    leaders: Leaders, engine: Engine, solver: object, stack: ExitStack
 ) -> tuple[bool, str, int]:
     """The period map finds what its steps resolve. Beyond that, the mean system points the way.
 
     No integrator can be trusted alone: one that damps stiff modes damps fast oscillations too.
     """
-    system = pursuit.system
+    system = leaders.system
     window = stack.enter_context(Window(_mean_of(system), engine, 0, None, solver))
-    mean = Pursuit(window, pursuit.count, 1e-6)
+    mean = Leaders(window, leaders.count, 1e-6)
     sweeps = LineSearch(mean, engine, solver, stack)
     line = None
     try:
         sweeps.begin()
-        line = sweeps.clear()
+        # A little further left, in the hope that this covers the true cut too.
+        limit = mean.cut - 0.05 * abs(mean.cut)
+        line = sweeps.clear(limit=limit if limit > -np.inf else np.inf, effort=0.1)
     except ConvergenceError as error:
         log.info("the mean system could not be searched: %s", error)
     leading = [b.exponent for b in mean.collection.blocks if b.exponent.real >= mean.cut]
@@ -110,26 +114,23 @@ def _search_periodic(
         blocks = [b for b in mean.collection.blocks if abs(b.exponent - centre) >= beyond]
         blocks = [b for b in blocks if b not in tried and (b.exponent.imag >= 0 or not system.real)]
         tried.update(blocks)
-        discrepancy = pursuit.discrepancy
+        discrepancy = leaders.discrepancy
         guesses = [Guess(b.exponent, b.right[j : j + 1]) for b in blocks for j in range(b.size)]
-        pursuit.follow(guesses, lambda z: z.real + 0.02 * abs(z - centre) >= pursuit.cut)
-        pursuit.discrepancy = discrepancy
+        leaders.follow(guesses, lambda z: z.real + 0.02 * abs(z - centre) >= leaders.cut)
+        leaders.discrepancy = discrepancy
 
     if system.assembled:
-        # A lone mode far away is cheaper to refine directly than to resolve with steps.
-        distances = np.array([abs(z - centre) for z in leading])
-        wanted = 1.5 * distances[distances * system.period <= 128].max(initial=0.0)
+        period_map = PeriodMap(leaders, np.array(leading, complex), centre)
+        follow_mean(period_map.reach)
         with ExitStack() as factors:
-            period_map = PeriodMap(pursuit, engine, solver, factors, centre, wanted)
-            follow_mean(period_map.reach)
-            stepped = period_map.search() and period_map.follows_coefficients
+            period_map.factorise(engine, solver, factors)
+            stepped = period_map.search(engine) and period_map.follows_coefficients
             reach, solves = period_map.reach if stepped else 0.0, period_map.solves
     follow_mean(reach)
-    if line is not None and -np.inf < pursuit.cut < line:
-        line = sweeps.clear(limit=pursuit.cut)
-        follow_mean(reach)
-    elif line is None and mean.cut < pursuit.cut:
-        line = sweeps.clear(floor=pursuit.cut)
+    if reach < sweeps.highest and leaders.cut > -np.inf and (line is None or line > leaders.cut):
+        line = None
+        with suppress(ConvergenceError):
+            line = sweeps.clear(limit=leaders.cut, floor=leaders.cut)
         follow_mean(reach)
     swept = line is not None or reach >= sweeps.highest
     evidence = _periodic_evidence(system, stepped, swept, reach, sweeps.highest)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ltpfloq.modes.block import ModeBlock, combined
+from ltpfloq.modes.centring import family_spacing
 from ltpfloq.modes.residual import Residual, images, mode_rate, residual_of
 from ltpfloq.modes.triangular import eigenvalue_movement, triangular_form
 from ltpfloq.system import harmonics
@@ -81,6 +82,9 @@ def measured(
     residual = max(forward.total, backward.total)
     if not np.isfinite(perturbation) or _might_be_infinite(system, R, forward):
         return ModeBlock(R, right, left)
+    if perturbation > 0.3 * family_spacing(system) > 0:
+        # First order says nothing once it reaches the next member of the family.
+        perturbation = max(perturbation, mode_rate(system, R))
     numerical = eigenvalue_movement(R, perturbation)
     truncation = coefficient_error(system, R, right, left)
     error = eigenvalue_movement(R, perturbation + truncation) if truncation else numerical
