@@ -12,7 +12,7 @@ from typing import NoReturn
 import ltpfloq
 from ltpfloq.cli import demo, doctor, modes, reduce, response, simulate, stability
 from ltpfloq.cli.console import Console
-from ltpfloq.engines.petsc.library import petsc_facts, set_petsc_options, split_petsc_options
+from ltpfloq.cli.petsc_options import split_petsc_options, start_petsc_with
 from ltpfloq.engines.selection import launched_ranks
 from ltpfloq.errors import InputError, LTPError
 from ltpfloq.system.team import Team
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if options.run is not doctor.run and launched_ranks() > 1 == console.team.size:
                 console.note("warning: the ranks do not see each other; run 'ltpfloq doctor'")
             if petsc_options:
-                _hand_to_petsc(petsc_options, getattr(options, "engine", None))
+                start_petsc_with(petsc_options, getattr(options, "engine", None))
                 if arguments is None:
                     console.keep_stdout_for_results()
             return options.run(options, console) or 0
@@ -86,13 +86,6 @@ def with_negative_values(arguments: list[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def _hand_to_petsc(options: dict[str, str | None], engine: str | None) -> None:
-    problem = "--engine is scipy" if engine == "scipy" else petsc_facts().problem
-    if problem is not None:
-        raise InputError(f"{next(iter(options))} is an option of PETSc, but {problem}")
-    set_petsc_options(options)
 
 
 def _stop_all_ranks(team: Team, code: int) -> int:

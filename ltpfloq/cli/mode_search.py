@@ -92,8 +92,7 @@ def _geometry(options: Namespace, console: Console) -> dict[str, Any]:
         return {}
     if options.mesh:
         with console.team.together(InputError):
-            mesh = _read_mesh(Path(options.mesh))
-        return mesh
+            return _read_mesh(Path(options.mesh))
     if options.grid:
         return {"shape": options.grid}
     model = built_in(options, console)

@@ -1,4 +1,4 @@
-"""Every Python block of the README and the manual runs, and every link between them leads somewhere."""
+"""Every Python block of the README and the manual runs, and every link leads somewhere."""
 
 import re
 import textwrap
@@ -34,7 +34,7 @@ def test_the_readme_has_an_example():
 )
 def test_blocks_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    request.addfinalizer(lambda: pytest.importorskip("matplotlib.pyplot").close("all"))  # noqa: PT021
+    request.addfinalizer(lambda: pytest.importorskip("matplotlib.pyplot").close("all"))
     namespace = {"__name__": "__main__"}
     for block in blocks(page.read_text()):
         if NEEDS_PETSC.search(block):

@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 from ltpfloq.cli.main import build_parser, with_negative_values
-from ltpfloq.engines.petsc.library import split_petsc_options
+from ltpfloq.cli.petsc_options import split_petsc_options
 
 ROOT = Path(__file__).resolve().parents[2]
 COMMAND = re.compile(r"^ *(?:\$ )?(?:\S*mpiexec -n \d+ |srun )?\S*ltpfloq ([a-z]+ .*)$", re.M)
