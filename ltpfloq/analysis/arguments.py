@@ -66,12 +66,12 @@ def checked_times(t: object) -> Array:
     return times
 
 
-def local_state(layout: Layout, x0: object) -> Array:
+def local_state(layout: Layout, fields: int, x0: object) -> Array:
     """This rank's rows of a state given whole or by rows. Collective."""
     with layout.team.together():
         x = numeric_array("x0", x0)
         if x.shape == (layout.n,):
-            x = x[layout.start : layout.stop]
+            x = x.reshape(fields, -1)[:, layout.start // fields : layout.stop // fields].ravel()
         elif x.shape != (layout.size,):
             raise InputError(f"x0 must have shape ({layout.n},), found {x.shape}")
     return x.astype(complex) if layout.team.max(int(np.iscomplexobj(x))) else x

@@ -47,6 +47,8 @@ class InputSignal:
 
     def at(self, time: float) -> Array:
         """u(time); at an edge, its limit from the left."""
+        if len(self.edges) == 1:
+            return np.asarray(self.samples[0])
         i = min(max(int(np.searchsorted(self.edges, time)), 1), len(self.edges) - 1) - 1
         x = (time - self.edges[i]) / (self.edges[i + 1] - self.edges[i])
         return np.asarray(x ** np.arange(len(self.powers)) @ self.powers[:, i])

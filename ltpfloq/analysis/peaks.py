@@ -33,7 +33,7 @@ class Peak(NamedTuple):
 def shifted_poles(exponents: ArrayLike, omega: float, count: int) -> Array:
     """λ + ikω for every exponent and |k| ≤ count: the poles of a PHV."""
     shifts = 1j * omega * orders(count if omega else 0)
-    return (np.asarray(exponents, complex).reshape(-1, 1) + shifts).ravel()
+    return np.ravel(np.asarray(exponents, complex).reshape(-1, 1) + shifts)
 
 
 def resolving_grid(poles: ArrayLike, low: float, high: float, step: float = 0.5) -> Array:

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from ltpfloq.system.arrays import Array
 
-_SKETCH = 8
+_SKETCH = 16
 
 
 @dataclass(frozen=True, eq=False)

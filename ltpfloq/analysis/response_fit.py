@@ -39,7 +39,16 @@ class ResponseFit:
 
     def values(self, frequencies: Array) -> Array:
         """g(iν) as (len(frequencies), outputs, inputs, 2H+1)."""
-        points = np.clip(np.abs(frequencies) if self.real else frequencies, -self.reach, self.reach)
+        points = np.clip(frequencies, -self.reach, self.reach)
+        values = self._within_reach(points)
+        far = points != frequencies
+        if far.any():
+            slope = (self._within_reach(points[far] / 10) - values[far]) / 9
+            values[far] += slope * (points[far] / frequencies[far] - 1)[:, None, None, None]
+        return values
+
+    def _within_reach(self, frequencies: Array) -> Array:
+        points = np.abs(frequencies) if self.real else frequencies
         which = np.searchsorted([piece.high for piece in self._pieces[:-1]], points)
         values = np.empty((len(points), *self._samples.values.shape[1:]), complex)
         for i in np.unique(which):
@@ -163,7 +172,7 @@ def fit_response(transfer: Transfer, tol: float = 1e-7, poles: ArrayLike = ()) -
 def _sample_decades(transfer: Transfer, samples: Samples, hints: Array) -> None:
     """Sample each decade, down until the response is flat and up until it falls like 1/s."""
     signs = np.array([1.0] if transfer.real else [-1.0, 1.0])
-    high = 10 * max(transfer.rate, transfer.omega, np.abs(hints).max(initial=0.0))
+    high = 100 * max(transfer.rate, transfer.omega, np.abs(hints).max(initial=0.0))
     low = high / 100
     samples.add(np.r_[0.0, np.outer(signs, [low, high / 10, high]).ravel()])
 

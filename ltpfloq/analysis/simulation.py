@@ -21,7 +21,7 @@ def simulate_system(system: PeriodicSystem, u: Any, t: Any, x0: Any, tol: float)
     """y at the times `t`, as (len(t), outputs), the same on every rank."""
     B, C = system.require_ports("a simulation")
     team, times, tol = system.team, checked_times(t), checked_tolerance(tol)
-    start = None if x0 is None else local_state(system.layout, x0)
+    start = None if x0 is None else local_state(system.layout, system.fields, x0)
     # One rank evaluates u, so that a function which fails or differs by rank cannot split them.
     found, rate = None, system.rate
     with team.together(InputError):
@@ -34,7 +34,7 @@ def simulate_system(system: PeriodicSystem, u: Any, t: Any, x0: Any, tol: float)
         outputs[i] = x @ C.at(times[i]).conj()
 
     integrate(system, signal, start, tol, observe)
-    real = system.real and signal.real and not np.iscomplexobj(start)
+    real = system.real and signal.real and (start is None or np.isrealobj(start))
     return finished(team.sum(outputs), system.D, system.omega, signal, real)
 
 

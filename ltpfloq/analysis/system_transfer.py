@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.arguments import MOST_HARMONICS
+from ltpfloq.analysis.recycling import Recycler, worth_recycling
 from ltpfloq.analysis.series import added, stacked
 from ltpfloq.analysis.transfer import Transfer, sizes
+from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import ShiftedSolver
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import ConvergenceError, InputError, warn
@@ -46,7 +48,10 @@ class SystemTransfer(Transfer):
         self, system: PeriodicSystem, tol: float | None = None, solver: object = None
     ) -> None:
         system.require_ports("a frequency response")
-        self._system = system = equilibrate(system)[0]
+        # A user's own solver knows only the matrices as they were given.
+        if read_choice(solver).plugin is None:
+            system = equilibrate(system)[0]
+        self._system = system
         self._B, self._C = system.require_ports("a frequency response")
         self.omega, self.real, self.team = system.omega, system.real, system.team
         self.inputs, self.outputs = self._B.count, self._C.count
@@ -55,6 +60,7 @@ class SystemTransfer(Transfer):
         self.accuracy = self._tol = tol or (1e-6 if self._rough else 1e-10)
         self._N = min(self._B.bandwidth, 16) + (0 if system.time_invariant else 8)
         self._output_size = float(np.sqrt(self.team.sum(np.sum(np.abs(self._C.terms) ** 2))))
+        self._recycler = Recycler(system, self.rate) if worth_recycling(system) else None
         self._resources, self._option = ExitStack(), solver
         self._engine = self._resources.enter_context(select_engine(system))
         self._solvers: dict[int, ShiftedSolver] = {}
@@ -119,7 +125,8 @@ class SystemTransfer(Transfer):
     def _solve(self, s: complex, N: int, harmonics: int) -> Solution:
         system, team, solver = self._system, self.team, self._solver(N)
         solver.set_shift(s)
-        x = solver.solve(self._B.harmonics(N), tol=min(self._tol / 4, 1e-9))
+        rhs, tol = self._B.harmonics(N), min(self._tol / 4, 1e-9)
+        x = self._recycler.solve(solver, s, rhs, tol) if self._recycler else solver.solve(rhs, tol)
         wide = max(N + min(system.bandwidth, max(N, 64)), min(self._B.bandwidth, N + 256))
         forcing, momentum = self._B.harmonics(wide), system.mass(x, wide)
         residual = forcing - s * momentum + system.operator(x, wide)

@@ -102,6 +102,9 @@ def build(description: Description, team: Team, engine: str | None) -> LTPSystem
             role: [_local_part(matrix, role, layout) for matrix in form.matrices]
             for role, form in description.forms.items()
         }
+    outline = [(role, len(form.matrices), n) for role, form in description.forms.items()]
+    if any(other != outline for other in team.allgather(outline)):
+        raise InputError(f"{description.source} is not the same on every rank")
     given = {}
     for role, form in description.forms.items():
         given[role] = _coefficient(form, parts[role], role, layout, omega or 0.0)

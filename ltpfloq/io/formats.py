@@ -89,6 +89,9 @@ def open_variables(path: Path, name: str) -> Variables:
         return matlab_hdf5_variables(path)
     if form is Format.NPZ:
         variables = numpy_files.npz_variables(path)
+        # A saved model has entries A, B and C too, but they are harmonics, not snapshots.
+        if "ltpfloq_kind" in variables:
+            raise InputError(f"{path} is a result that ltpfloq saved, not a system: use load")
         if not numpy_files.is_sparse_archive(variables):
             return variables
         lone = numpy_files.read_sparse_archive(variables, path)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.engines.protocols import Engine, SpatialSolver
-from ltpfloq.engines.scipy.dense_solver import DenseSolver, dense_terms
+from ltpfloq.engines.scipy.dense_solver import DenseSolver
+from ltpfloq.engines.scipy.dense_sweep import dense_terms
 from ltpfloq.modes.spatial_basis import SpatialBasis
 from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
@@ -56,8 +57,9 @@ class BasisGrowth:
         with self.engine.stage("spatial basis"):
             added = self.basis.append(np.hstack(blocks)) if blocks else 0
             if added:
+                strong = added < self.basis.size // self.system.fields and self.dense.strong
                 self.small = self.basis.projected()
-                self.dense = DenseSolver(self.small)
+                self.dense = DenseSolver(self.small, self.system.team.any(strong))
         return added
 
     def mixer(self, columns: int, count: int) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltpfloq.modes.block import Array, ModeBlock, combined
+from ltpfloq.modes.orthogonalisation import beyond, holds_real_functions
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.refinement import Defect, beside, corrections
 from ltpfloq.modes.resolution import Window
@@ -109,11 +110,14 @@ def _expand(
     window: Window, projection: Projection, solve: Solve, right: Array, left: Array
 ) -> None:
     """Add the functions, and higher moments too where the factors at hand make them cheap."""
-    system, start = window.system, projection.size
-    right, left = projection.expand(right, left)
-    for _ in range(MOST_MOMENTS - 1 if system.time_invariant else 0):
-        if projection.size - start >= YIELD or not (len(right) and len(left)):
-            return
-        right, left = projection.expand(
-            solve(system.mass(right), False), solve(system.mass(left, adjoint=True), True)
-        )
+    system = window.system
+    doubled = holds_real_functions(system) and system.team.any(right.imag.any())
+    moments = min(-(-YIELD // max(len(right) * (1 + doubled), 1)), MOST_MOMENTS)
+    sides = []
+    for adjoint, first in ((False, right), (True, left)):
+        blocks = [beyond(system, [], first)]
+        for _ in range(moments - 1 if system.time_invariant else 0):
+            x = solve(system.mass(blocks[-1], adjoint=adjoint), adjoint)
+            blocks.append(beyond(system, blocks, x))
+        sides.append(np.concatenate(blocks))
+    projection.expand(*sides)

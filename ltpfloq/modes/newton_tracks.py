@@ -149,7 +149,8 @@ def sketched(growth: BasisGrowth, tracks: Sequence[Track]) -> list[Array]:
         sketches.append(residuals)
         estimates.append(sizes)
     for track, estimate in zip(tracks, np.max(estimates, axis=0), strict=True):
-        track.slow_rounds = track.slow_rounds + 1 if estimate > 0.7 * track.estimate else 0
+        slow = 0.7 * track.estimate < estimate < 0.5
+        track.slow_rounds = track.slow_rounds + 1 if slow else 0
         track.estimate = float(estimate)
     return sketches
 

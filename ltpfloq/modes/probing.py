@@ -122,7 +122,7 @@ class AxisSurvey:
         return float(damping / max(distance, damping))
 
     def evidence(self, reach: float) -> str:
-        """What the probes showed, once no band is open. Poles were followed to the decay `reach`."""
+        """What the probes showed in the end. Poles were followed up to the decay rate `reach`."""
         where = f"{self.probes} probes of the imaginary axis up to {self.highest:.2g}"
         threshold = self._findings.threshold
         if not threshold:

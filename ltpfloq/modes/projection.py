@@ -4,52 +4,17 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine, SearchSpace
 from ltpfloq.modes.block import Array, combined
+from ltpfloq.modes.orthogonalisation import (
+    beyond,
+    empty_space,
+    holds_real_functions,
+    new_directions,
+)
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.system import harmonics
 from ltpfloq.system.periodic import PeriodicSystem
 
-# What orthogonalisation leaves of a unit function is noise below this.
-DEPENDENT = 1e-11
-# Directions this much weaker than the others of their block are left out.
-WEAK = 1e-6
 SKETCH_ROWS = 8
-
-
-def _unit(system: PeriodicSystem, x: Array, least: float = 0.0) -> Array:
-    """The functions with a finite norm above `least`, normalised."""
-    lengths = harmonics.norms(system.team, x)
-    kept = (lengths > least) & np.isfinite(lengths)
-    return np.asarray(x[kept] / lengths[kept, None, None])
-
-
-def holds_real_functions(system: PeriodicSystem) -> bool:
-    """Whether the spaces are closed under conjugation, which gives a second solve for free.
-
-    With harmonics it would cost more than it gives: real functions blend the members λ ± ikω of a
-    family into false poles.
-    """
-    return system.real and system.time_invariant
-
-
-def _orthonormal(system: PeriodicSystem, x: Array, least: float) -> Array:
-    """An orthonormal basis of the directions of x above `least`, strongest first."""
-    if holds_real_functions(system):
-        mirror = harmonics.conjugated(x)
-        imaginary = (x - mirror) / 2j
-        imaginary = imaginary[harmonics.norms(system.team, imaginary) > least]
-        x = np.concatenate([(x + mirror) / 2, imaginary])
-    if not len(x):
-        return x
-    gram = harmonics.inner(system.team, x, x)
-    squares, mixtures = system.team.broadcast(
-        np.linalg.eigh(gram.real if holds_real_functions(system) else gram)
-    )
-    kept = np.flatnonzero(squares > least**2)[::-1]
-    return combined(x, mixtures[:, kept] / np.sqrt(squares[kept]))
-
-
-def _outside(space: SearchSpace, x: Array) -> Array:
-    return x - space.combine(space.inner(x)) if space.size and len(x) else x
 
 
 def solved(matrix: Array, rhs: Array) -> Array:
@@ -72,8 +37,8 @@ class Projection:
 
     def __init__(self, system: PeriodicSystem, engine: Engine, ports: DeflatedPorts) -> None:
         self.system, self.ports = system, ports
-        self.right = engine.search_space(system.layout, ports.N, 32)
-        self.left = engine.search_space(system.layout, ports.N, 32)
+        self.right = empty_space(system, engine, ports.N)
+        self.left = empty_space(system, engine, ports.N)
         random = system.layout.random(SKETCH_ROWS, 1).T
         self._sketchers = []
         for a, e in (
@@ -102,8 +67,12 @@ class Projection:
 
     def project_ports(self) -> None:
         """Project the ports afresh, after a deflation."""
-        self.inputs = self._seen(self.left.vectors(), self.ports.inputs)
-        self.outputs = self._seen(self.right.vectors(), self.ports.outputs)
+        self.inputs, self.outputs = (
+            self._seen(space.vectors(), port)
+            if port.shape[-1] > 1
+            else space.inner(port)[..., None]
+            for space, port in ((self.left, self.ports.inputs), (self.right, self.ports.outputs))
+        )
 
     def _seen(self, functions: Array, port: Array) -> Array:
         team, width = self.system.team, functions.shape[-1] + port.shape[-1] - 1
@@ -113,14 +82,10 @@ class Projection:
             return harmonics.inner(team, functions, port)[..., None]
         return harmonics.pointwise_inner(team, functions, port)
 
-    def expand(self, right: Array, left: Array) -> tuple[Array, Array]:
-        """Add functions to V and W. Returns their parts outside the old spaces, normalised."""
+    def expand(self, right: Array, left: Array) -> None:
+        """Add functions to V and W. If they enlarge one more than the other, pad the other."""
         system, spaces = self.system, (self.right, self.left)
-        parts = [
-            _unit(system, _outside(space, _unit(system, x)), DEPENDENT)
-            for space, x in zip(spaces, (right, left), strict=True)
-        ]
-        new = [self._basis(space, x) for space, x in zip(spaces, parts, strict=True)]
+        new = [new_directions(system, self.right, right), new_directions(system, self.left, left)]
         wanted = max(map(len, new))
         if system.singular_mass:
             # Padding would bring in directions that break the constraints.
@@ -130,12 +95,6 @@ class Projection:
         wanted = min(map(len, new))
         if wanted:
             self._append(new[0][:wanted], new[1][:wanted])
-        return parts[0], parts[1]
-
-    def _basis(self, space: SearchSpace, x: Array) -> Array:
-        """Block Gram-Schmidt's second pass, for functions that have had their first."""
-        x = _orthonormal(self.system, x, WEAK)
-        return _orthonormal(self.system, _outside(space, x), 0.1)
 
     def _padded(self, space: SearchSpace, x: Array, other: Array, wanted: int) -> Array:
         """Bring one side up to `wanted` functions: with the other side's, then with random ones."""
@@ -147,26 +106,22 @@ class Projection:
                 self._paddings += 1
                 width = x.shape[-1]
                 noise = system.layout.random(wanted * width, 1 + self._paddings)
-                other = _unit(system, noise.reshape(len(noise), wanted, width).swapaxes(0, 1) + 0j)
-            spare = other
-            for least in (1e-3, 0.1):
-                spare = _outside(space, spare)
-                if len(x) and len(spare):
-                    spare = spare - combined(x, harmonics.inner(system.team, x, spare))
-                spare = _orthonormal(system, spare, least)
-            x = np.concatenate([x, spare])
+                other = noise.reshape(len(noise), wanted, width).swapaxes(0, 1)
+            spare = beyond(system, [x], new_directions(system, space, other))[: wanted - len(x)]
+            if len(spare):
+                x = new_directions(system, space, np.concatenate([x, spare]))
         return x
 
     def _append(self, right: Array, left: Array) -> None:
-        system, old = self.system, self.size
+        system = self.system
         images = self._images(right, left)
-        rows = [self.right.inner(x).conj().T for x in images[2:]]
+        rows = np.split(self.right.inner(np.concatenate(images[2:])).conj().T, 2)
         self.right.extend(right)
         self.left.extend(left)
+        columns = np.split(self.left.inner(np.concatenate(images[:2])), 2, axis=1)
         grown = []
-        for matrix, row, image in zip((self.A, self.E), rows, images[:2], strict=True):
-            column = self.left.inner(image)
-            full = np.hstack([np.vstack([matrix, row.reshape(len(left), old)]), column])
+        for matrix, row, column in zip((self.A, self.E), rows, columns, strict=True):
+            full = np.hstack([np.vstack([matrix, row]), column])
             grown.append(full.real if holds_real_functions(system) else full)
         self.A, self.E = grown
         self.sketches = [

@@ -57,7 +57,7 @@ def rightmost_modes(
     read_choice(solver)
     with select_engine(core, engine) as chosen:
         work = floquet_work(core)
-        outcome = _dense(core, request, 5 * SMALL) if work <= SMALL else None
+        outcome = _dense(core, request, 2 * SMALL) if work <= SMALL else None
         if outcome is None:
             outcome = search_rightmost(core, chosen, request)
             if not outcome.complete and work <= AFFORDABLE:

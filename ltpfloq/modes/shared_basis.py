@@ -153,8 +153,10 @@ class _Search:
         """Solve the small problem a little better than the basis is expected to be."""
         growth, small = self.growth, self.growth.small
 
+        tracks = sorted(tracks, key=lambda track: -track.block.harmonics)  # one sweep serves all
+
         def improved(track: Track) -> tuple[ModeBlock, float]:
-            goal = max(0.02 * track.estimate, 0.5 * track.goal)
+            goal = max(0.05 * track.estimate, 0.5 * track.goal)
             block = polished(growth.dense, padded(growth.basis, track.block), goal, self.limit)
             return block, rough_dominance(small, block, self.request.measure)
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from ltpfloq.engines.scipy.dense_solver import dense_terms
+from ltpfloq.engines.scipy.dense_sweep import dense_terms, distinct_rows
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import aligned, centred, family_distance
 from ltpfloq.modes.dominance import modal_ports, port_dominance
@@ -58,9 +58,7 @@ def _propagators(system: PeriodicSystem, steps: int, team: Team) -> tuple[list[A
     a, e = _step_values(system.A, steps, system.E.constant), _step_values(system.E, steps, False)
     if system.E.constant and not system.unit_mass:
         A = np.linalg.solve(E[0], A)
-    both = np.hstack([a, e])
-    keys = np.round(both / np.abs(both).max(axis=0, initial=1e-300), 10) + 0.0
-    _, distinct, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    distinct, which = distinct_rows(np.hstack([a, e]))
 
     def propagator(j: int) -> tuple[Array, float]:
         generator = np.tensordot(a[j], A, 1)
@@ -72,7 +70,7 @@ def _propagators(system: PeriodicSystem, steps: int, team: Team) -> tuple[list[A
             return flow / size, float(np.log(size))
 
     flows = team.shared_map(propagator, list(distinct))
-    return [flows[i][0] for i in which.ravel()], np.array([flows[i][1] for i in which.ravel()])
+    return [flows[i][0] for i in which], np.array([flows[i][1] for i in which])
 
 
 def _cyclic_eigenvectors(flows: list[Array], parts: int) -> tuple[Array, Array, Array, float]:

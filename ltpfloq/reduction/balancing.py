@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, doubled
+from ltpfloq.analysis.series import Array, doubled, trimmed
 from ltpfloq.reduction.dense_system import (
     DenseSystem,
     adjoint,
@@ -22,6 +22,8 @@ from ltpfloq.system.harmonics import depth, resized
 
 # Below this share of the largest, a Hankel value is rounding error.
 _SMALLEST_VALUE = 1e-14
+# The share of the Hankel limit that one dropped harmonic of a truncation may be worth.
+_HARMLESS = 0.02
 
 
 class Projection(NamedTuple):
@@ -81,7 +83,12 @@ class Balancing:
         kept = len(right) // 3
         series = (harmonics_of(basis) for basis in (right, left))
         projection = projected(system, *(resized(s, min(depth(s), kept)) for s in series))
-        return projection._replace(values=self.values[:, :order].mean(axis=0))
+        if self.points == 1 or not order:
+            return projection
+        values = self.values[:, :order].mean(axis=0)
+        share = _HARMLESS * self.values[:, order : order + 1].mean(axis=0).sum() / values[0]
+        lean = _without_faint_harmonics(projection.system, np.sqrt(values), share)
+        return projection._replace(system=lean, values=values)
 
     def whole(self) -> Projection:
         """The system as it stands."""
@@ -108,6 +115,17 @@ def projected(system: DenseSystem, right: Array, left: Array) -> Projection:
     A, B, C = W @ change, W @ system.at(system.B, times), system.at(system.C, times) @ V
     reduced = replace(system, A=harmonics_of(A), B=harmonics_of(B), C=harmonics_of(C))
     return Projection(reduced, right, harmonics_of(adjoint(W)))
+
+
+def _without_faint_harmonics(system: DenseSystem, weights: Array, share: float) -> DenseSystem:
+    """Drop the harmonics that stay below a share of the largest, once the states are weighted."""
+
+    def cut(series: Array, scales: Array) -> Array:
+        sizes = np.abs(series) * scales[..., None]
+        return resized(series, depth(trimmed(sizes, share * sizes.max())))
+
+    A = cut(system.A, np.outer(weights, weights))
+    return replace(system, A=A, B=cut(system.B, weights[:, None]), C=cut(system.C, weights[None]))
 
 
 def _balanced(reachable: Array, observable: Array) -> tuple[Array, Array, Array]:

@@ -22,6 +22,8 @@ class Bases:
     layout: Layout
     right: Array
     left: Array
+    #: 2 for a second-order system, whose rows are q and then q' on each rank.
+    fields: int = 1
 
     def project(self, x: Array, omega: float, time: float) -> Array:
         """The reduced state for this rank's rows of a full state. Collective."""

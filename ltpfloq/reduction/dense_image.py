@@ -9,6 +9,7 @@ import numpy as np
 
 from ltpfloq.analysis.series import Array, added, doubled, halved, stacked, trimmed
 from ltpfloq.engines.protocols import Engine
+from ltpfloq.engines.scipy.dense_solver import dense_terms
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import Basis, ModeBlock
 from ltpfloq.reduction.dense_system import (
@@ -18,35 +19,13 @@ from ltpfloq.reduction.dense_system import (
     matrix_product,
 )
 from ltpfloq.reduction.standard_form import MOST_HARMONICS, standard_form
+from ltpfloq.reduction.state_bases import Selection, Turned
+from ltpfloq.system.arrays import EPSILON
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth, shifted
-from ltpfloq.system.layout import Layout
 from ltpfloq.system.periodic import PeriodicSystem
 
 Map = Callable[[Array], Array]
-
-
-class Selection:
-    """The basis of some unit vectors."""
-
-    def __init__(self, layout: Layout, chosen: Array) -> None:
-        counts = layout.team.allgather(int(np.count_nonzero(chosen)))
-        first = sum(counts[: layout.team.rank])
-        self.size, self._layout, self._chosen = sum(counts), layout, chosen
-        self._own = slice(first, first + counts[layout.team.rank])
-
-    def lift(self, coordinates: Array) -> Array:
-        """Coordinates on axis -2, spread over this rank's rows."""
-        shape = (*coordinates.shape[:-2], self._layout.size, coordinates.shape[-1])
-        local = np.zeros(shape, coordinates.dtype)
-        local[..., self._chosen, :] = coordinates[..., self._own, :]
-        return local
-
-    def adjoint(self, local: Array) -> Array:
-        """The chosen rows of all ranks. Collective."""
-        coordinates = np.zeros((*local.shape[:-2], self.size, local.shape[-1]), local.dtype)
-        coordinates[..., self._own, :] = local[..., self._chosen, :]
-        return np.asarray(self._layout.team.sum(coordinates))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +74,14 @@ class DenseImage:
 
 
 def projected_image(
-    system: PeriodicSystem, basis: Basis, small: PeriodicSystem | None, D: Array
+    system: PeriodicSystem, basis: Basis, small: PeriodicSystem | None, D: Array, tol: float
 ) -> DenseImage:
     """The image in a basis, given the projected system; None if the basis is complete."""
     source = small or system
-    whole = Selection(source.layout, np.ones(source.layout.size, bool))
+    whole: Selection | Turned = Selection(source.layout, np.ones(source.layout.size, bool))
+    if small is not None and (turn := system.team.on_root(lambda: _grading(small, tol))) is not None:
+        basis = whole = Turned(basis, turn)
+        source = system
     A, E = (_series(M, _terms(M, whole)) for M in (source.A, source.E))
     B, C = (_columns(port, whole.adjoint(port.terms)) for port in source.require_ports("a model"))
     form = system.team.on_root(
@@ -120,7 +102,7 @@ def condensed_image(
 ) -> DenseImage:
     """The image of a system with a singular E, rid of its algebraic part. Collective.
 
-    With S = (σE₀ - A₀)⁻¹ the equations read x = S (σE₀ x + (A - A₀) x - E x' + B u). Only the states
+    With S = (σE₀ - A₀)⁻¹ the equations read x = S (σE₀ x + (A - A₀) x - E x' + B u). Only states
     that E or the modulation act on appear on the right, and in them the index is lower by one.
     """
     acted = system.E.column_sizes + sum(term.sizes(True) for term in system.A.terms[1:])
@@ -167,6 +149,12 @@ def condensed_image(
     )
 
 
+def _grading(small: PeriodicSystem, tol: float) -> Array | None:
+    """A turn that sorts the states from fast to slow, if rounding in the fast would swamp the slow."""
+    _, rates, axes = np.linalg.svd(np.linalg.solve(dense_terms(small.E)[0], dense_terms(small.A)[0]))
+    return axes.conj().T if rates[0] * EPSILON > 0.01 * tol * rates[-1] else None
+
+
 def _outputs(
     system: PeriodicSystem, C: Port, states: Callable[[Map, Array], Array], identity: Array
 ) -> Array:
@@ -178,7 +166,7 @@ def _outputs(
     return trimmed(outputs, system.team.broadcast(1e-14 * np.abs(outputs).max(axis=(0, 1, 2))))
 
 
-def _terms(coefficient: Coefficient, whole: Selection) -> Array:
+def _terms(coefficient: Coefficient, whole: Selection | Turned) -> Array:
     units = whole.lift(np.eye(whole.size))
     return np.array([whole.adjoint(term.apply(units)) for term in coefficient.terms])
 

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import Array, added, halved, orders, stacked
-from ltpfloq.analysis.transfer import phv_gain, sizes
+from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
 from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count
@@ -25,7 +25,6 @@ class DenseResponse:
     def __init__(self, system: DenseSystem, accuracy: float) -> None:
         self.system, self.accuracy = system, accuracy
         self._known: dict[float, Array] = {}
-        self._tol = 1e-4
 
     def tighten(self, accuracy: float) -> None:
         """Ask for more accuracy from now on."""
@@ -41,6 +40,11 @@ class DenseResponse:
             self._known.update(zip(chunk, self._evaluate(chunk), strict=True))
         return stacked([self._known[nu][None] for nu in frequencies], axis=0)
 
+    @property
+    def _allowed(self) -> float:
+        """The error in a state that the accuracy of the output allows."""
+        return self.accuracy / (float(np.linalg.norm(self.system.C)) or 1.0)
+
     def _evaluate(self, frequencies: Array) -> Array:
         system = self.system
         outputs, inputs = system.D.shape[:2]
@@ -48,12 +52,7 @@ class DenseResponse:
         if system.order:
             shifts = np.repeat(1j * frequencies, inputs)
             rhs = np.tile(system.B.swapaxes(0, 1), (len(frequencies), 1, 1))
-            states = self._resolvent.solve(shifts, rhs, self._tol)
-            reach = float(np.linalg.norm(system.C) * sizes(states).max())
-            needed = max(self.accuracy / reach, 1e-14) if reach else 1.0
-            if depth(system.A) and needed < self._tol:
-                self._tol = needed / 2
-                states = self._resolvent.solve(shifts, rhs, self._tol, states)
+            states = self._resolvent.solve(shifts, rhs, self._allowed)
             values = matrix_product(system.C, states.swapaxes(0, 1))
             values = values.reshape(outputs, len(frequencies), inputs, -1).swapaxes(0, 1)
         values = added(values, system.D)

@@ -32,6 +32,7 @@ def direct_sum(models: Sequence[ReducedModel]) -> ReducedModel:
             kept[0][1].layout,
             series.stacked([common(model, part.right) for model, part in kept], axis=0),
             series.stacked([common(model, part.left) for model, part in kept], axis=0),
+            max(part.fields for _, part in kept),
         )
     return ReducedModel(
         R=A[..., 0] if constant else None,

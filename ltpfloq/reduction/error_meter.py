@@ -13,7 +13,7 @@ from ltpfloq.analysis.series import Array, added
 from ltpfloq.analysis.transfer import phv_gain
 
 # Between the points of the first grid, a peak may rise by about this factor.
-_HIDDEN_RISE = 1.6
+_HIDDEN_RISE = 1.5
 _BISECTIONS = 3
 
 
@@ -71,12 +71,20 @@ class ErrorMeter:
         self.worst = [*self.worst[-3:], frequency]
         return value
 
+    def spot_check(self, model: Response) -> float:
+        """The largest error on the grid, thinned if evaluating is dear, and at the last peaks."""
+        grid = self._grid()
+        frequencies = np.union1d(grid[:: 1 if self._cheap else 4], self.worst)
+        errors = phv_gain(added(self.reference.values(frequencies), -model.values(frequencies)))
+        self.worst = [*self.worst[-3:], float(frequencies[errors.argmax()])]
+        return float(errors.max())
+
     def _grid(self, more: Array | None = None) -> Array:
         known = [p for p in (self.reference.poles, more) if p is not None]
         poles = np.concatenate([np.zeros(0, complex), *known])
         reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
         grid = resolving_grid(
-            poles, 0.0 if self._real else -reach, reach, 0.5 if self._cheap else 1
+            poles, 0.0 if self._real else -reach, reach, 0.5 if self._cheap else 1.5
         )
         return np.union1d(grid, [0.0])
 

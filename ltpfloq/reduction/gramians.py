@@ -117,7 +117,7 @@ def _adi(system: DenseSystem, shifts: Array, times: Array) -> tuple[Array, Array
     residual = system.B.swapaxes(0, 1)
     columns = [np.zeros((len(times), system.order, 0))]
     for shift in shifts:
-        solution = resolvent.solve(np.full(len(residual), shift), residual, 1e-11)
+        solution = resolvent.solve(np.full(len(residual), shift), residual, 0.0, 1e-11)
         residual = added(residual, -2 * shift.real * solution)
         residual = trimmed(residual, 1e-12 * np.abs(residual).max())
         values = np.sqrt(2 * shift.real) * at_times(solution, system.omega, times).swapaxes(1, 2)

@@ -59,7 +59,7 @@ def modal_model(
         omega=system.omega,
         real=system.real,
         unbounded=feedthrough.unbounded,
-        _bases=Bases(system.layout, nothing, nothing) if keep_bases else None,
+        _bases=Bases(system.layout, nothing, nothing, system.fields) if keep_bases else None,
     )
     parts = [_block_model(system, block, keep_bases) for block in blocks]
     return direct_sum([static, *(real_parts(system, blocks, parts) if system.real else parts)])
@@ -72,7 +72,7 @@ def _block_model(system: PeriodicSystem, block: ModeBlock, keep_bases: bool) -> 
     if keep_bases:
         lifted = block.lifted()
         left = system.mass(lifted.left, block.harmonics + min(system.E.bandwidth, 64), adjoint=True)
-        bases = Bases(system.layout, lifted.right, left)
+        bases = Bases(system.layout, lifted.right, left, system.fields)
     return ReducedModel(
         R=block.R,
         B=trimmed(inputs, floor * np.abs(inputs).max(axis=(0, 2), keepdims=True)),

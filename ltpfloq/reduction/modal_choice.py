@@ -12,6 +12,7 @@ from ltpfloq.analysis.series import trimmed
 from ltpfloq.errors import LTPError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import modal_ports
+from ltpfloq.modes.dominant import dominant_modes
 from ltpfloq.modes.floquet import floquet_blocks, floquet_work
 from ltpfloq.modes.ranking import Ranked, leading, ranked
 from ltpfloq.reduction.dense_response import DenseResponse
@@ -49,8 +50,6 @@ class StableModes:
         if self.cheap and not self._asked and not self.exhausted:
             self._find_all()
         if not self.exhausted and count > self._asked:
-            from ltpfloq.modes.dominant import dominant_modes
-
             wanted = count + beside
             modes = dominant_modes(LTPSystem._of(self._system), wanted, solver=self._solver)
             self._adopt(modes._blocks)

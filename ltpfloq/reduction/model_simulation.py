@@ -54,7 +54,7 @@ def run(model: Realisation, u: Any, t: Any, tol: float, bases: Bases | None, x0:
     start, real = np.zeros(len(model.B), complex), model.real
     if x0 is not None:
         bases = required(bases, "x0")
-        x = local_state(bases.layout, x0)
+        x = local_state(bases.layout, bases.fields, x0)
         start, real = bases.project(x, model.frequency, times[0]), real and np.isrealobj(x)
     signal = _signal(model, u, times, tol)
     return Run(model, signal, _states(model, signal, start, tol), real and signal.real)

@@ -8,12 +8,12 @@ multiple, which is a negative multiplier, that basis has the period 2T.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ltpfloq.analysis import series
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.reduction.bases import Bases
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import conjugated, inner, shifted
@@ -66,10 +66,10 @@ def _self_conjugate(part: ReducedModel, mirror: Array, turns: int) -> ReducedMod
             return _real(shifted(series.doubled(harmonics), sign * turns))
         return _real(shifted(harmonics, sign * turns // 2))
 
-    bases = part._bases and Bases(
-        part._bases.layout,
-        moved(np.tensordot(X.T, part._bases.right, 1), 1),
-        moved(np.tensordot(inverse.conj(), part._bases.left, 1), 1),
+    bases = part._bases and replace(
+        part._bases,
+        right=moved(np.tensordot(X.T, part._bases.right, 1), 1),
+        left=moved(np.tensordot(inverse.conj(), part._bases.left, 1), 1),
     )
     return part._replace(
         R=(inverse @ part._constant_R() @ X).real,
@@ -89,8 +89,8 @@ def _pair(part: ReducedModel) -> ReducedModel:
         halves = [_real(harmonics), sign * _real(-1j * harmonics)]
         return np.asarray(np.sqrt(2) * np.concatenate(halves, axis))
 
-    bases = part._bases and Bases(
-        part._bases.layout, split(part._bases.right, -1, 0), split(part._bases.left, -1, 0)
+    bases = part._bases and replace(
+        part._bases, right=split(part._bases.right, -1, 0), left=split(part._bases.left, -1, 0)
     )
     return part._replace(
         R=np.block([[R.real, -R.imag], [R.imag, R.real]]),

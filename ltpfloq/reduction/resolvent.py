@@ -1,4 +1,4 @@
-"""Shifted solves (s - L) x = b with a small system, for many shifts and as many harmonics as needed.
+"""Shifted solves (s - L) x = b with a small system, for many shifts at once.
 
 Everything happens in the Schur basis of the mean of A, where the time-invariant part is solved by
 back substitution. The modulation of a projected system has a few terms, which suits `DenseSolver`.
@@ -22,7 +22,10 @@ from ltpfloq.system.harmonics import convolved, depth, from_samples, resized, to
 _PANEL = 24
 _BATCH = 30_000  # entries in one Krylov vector of a whole batch
 _RESTART = 120
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 30
+_LOOSEST = 1e-3
+# An error below this share that a whole cycle does not halve is put down to rounding.
+_ROUNDING = 1e-7
 _MOST_HARMONICS = 400
 _FEW_TERMS = 6
 
@@ -37,54 +40,60 @@ class Resolvent:
         modulation[..., self._bandwidth] = 0
         self._waveforms, terms = _separated(modulation)
         self._terms = adjoint(self._Q) @ terms @ self._Q
-        self._frozen = np.zeros((0, 0, 0))
+        self._frozen, self._settled = np.zeros((0, 0, 0)), False
         few = 0 < 2 * self._bandwidth <= _FEW_TERMS and system.order > _PANEL
         self._by_terms = DenseSolver(system.periodic()) if few else None
         self._margin = min(self._bandwidth, 8) + 3 if self._bandwidth else 0
 
-    def solve(self, shifts: Array, rhs: Array, tol: float, guess: Array | None = None) -> Array:
-        """One solution for each shift; `rhs` and the result are (shifts, states, harmonics)."""
+    def solve(self, shifts: Array, rhs: Array, allowed: float, share: float = 1e-14) -> Array:
+        """One solution for each shift; `rhs` and the result are (shifts, states, harmonics).
+
+        Each error is below `allowed`, or below this `share` of the solution, or at rounding.
+        """
         if not rhs.size:
             return rhs.astype(complex)
         parts, first = [], 0
         while first < len(shifts):
             N = min(depth(rhs) + self._margin, max(_MOST_HARMONICS, depth(rhs)))
-            batch = slice(first, first + max(1, _BATCH // (len(self._T) * (2 * N + 1))))
+            count = max(1, _BATCH // (len(self._T) * (2 * N + 1)))
+            # The first batch finds the number of harmonics, at some waste, so it is kept small.
+            batch = slice(first, first + (count if self._settled else 2))
             b = np.tensordot(adjoint(self._Q), rhs[batch], (1, 1))
-            x = 0 * b if guess is None else np.tensordot(adjoint(self._Q), guess[batch], (1, 1))
-            x = self._resolved(shifts[batch], b, resized(x, N), tol)
-            self._margin = depth(x) - depth(rhs)
+            x = self._resolved(shifts[batch], b, N, allowed, share)
+            self._margin, self._settled = depth(x) - depth(rhs), True
             parts.append(np.tensordot(self._Q, x, 1).swapaxes(0, 1))
             first = batch.stop
         return stacked(parts, axis=0)
 
-    def _resolved(self, shifts: Array, b: Array, x: Array, tol: float) -> Array:
-        """Iterate from x, (states, shifts, harmonics), widening it while its edges matter."""
+    def _resolved(self, shifts: Array, b: Array, N: int, allowed: float, share: float) -> Array:
+        """Solve for (states, shifts, harmonics), widening the window while its edges matter."""
         if not self._bandwidth:
             return self._mean_solve(self._gaps(shifts, depth(b)), b)
-        previous = np.inf
+        x, previous = np.zeros((*b.shape[:2], 2 * N + 1), complex), np.inf
+        stalls = 0
         for _ in range(_MOST_ROUNDS):
             N = depth(x)
             wide = N + min(self._bandwidth, max(N // 2, 4))
-            source = resized(b, wide) + self._modulated(x, wide)
+            source = resized(b, wide) + (self._modulated(x, wide) if x.any() else 0)
             defect = self._mean_solve(self._gaps(shifts, wide), source) - resized(x, wide)
             scale = np.maximum(_norms(x), _norms(defect)) + np.finfo(float).tiny
-            inside = float((_norms(resized(defect, N)) / scale).max())
+            targets = np.clip(allowed, share * scale, _LOOSEST * scale)
             edges = np.concatenate([defect[..., : wide - N], defect[..., wide + N + 1 :]], axis=-1)
-            outside = float((_norms(edges) / scale).max())
-            rounding = previous / 2 < inside < 1e-9
-            if outside > max(tol, inside) and N < _MOST_HARMONICS:
+            inner = _norms(resized(defect, N))
+            inside, outside = (float((size / targets).max()) for size in (inner, _norms(edges)))
+            stalled = inside > previous / 2
+            if outside > max(1.0, inside) and N < _MOST_HARMONICS:
                 x, previous = resized(x, N + max(2, N // 3)), np.inf
-            elif inside <= tol or rounding:
+            elif inside <= 1 or (stalled and (inner <= np.maximum(targets, _ROUNDING * scale)).all()):
                 return x
             else:
-                targets = 0.5 * max(tol, 0.01 * outside, 1e-15) * scale
-                if self._by_terms is not None and inside > previous / 2:
-                    self._by_terms = None
+                if stalled:
+                    self._by_terms, stalls = None, stalls + 1
+                if stalls > 2:
+                    break
+                targets *= 0.5 * max(1.0, 0.01 * outside)
                 x, previous = x + self._correction(shifts, resized(defect, N), targets), inside
-        raise ConvergenceError(
-            f"a shifted solve with the projected system stalled at a residual of {inside:.1e}"
-        )
+        raise ConvergenceError("a shifted solve with the projected system stalled")
 
     def _correction(self, shifts: Array, defect: Array, targets: Array) -> Array:
         """The step that removes a preconditioned residual, down to the targets."""
@@ -126,7 +135,7 @@ class Resolvent:
         needed = N + depth(x) + min(self._bandwidth, N + depth(x)) + 1
         if len(self._frozen) < max(needed, 2 * N + 1):
             count = scipy.fft.next_fast_len(max(needed + needed // 4, 2 * N + 1))
-            values = to_samples(resized(self._waveforms, min(self._bandwidth, count // 3)), count)
+            values = to_samples(resized(self._waveforms, min(self._bandwidth, (count - 1) // 2)), count)
             self._frozen = np.tensordot(values, self._terms, (0, 0))
         samples = np.ascontiguousarray(np.moveaxis(to_samples(x, len(self._frozen)), -1, 0))
         return from_samples(np.moveaxis(self._frozen @ samples, 0, -1), N)

@@ -17,11 +17,12 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.deflation import deflated_ports
 from ltpfloq.reduction.deflated_system import stable_image
-from ltpfloq.reduction.dense_image import DenseImage, Selection, condensed_image, projected_image
+from ltpfloq.reduction.dense_image import DenseImage, condensed_image, projected_image
 from ltpfloq.reduction.dense_response import DenseResponse
-from ltpfloq.reduction.error_meter import ErrorMeter, Superposed
+from ltpfloq.reduction.error_meter import ErrorMeter
 from ltpfloq.reduction.response_basis import ResponseBasis
 from ltpfloq.reduction.standard_form import MOST_HARMONICS
+from ltpfloq.reduction.state_bases import Selection
 from ltpfloq.system.coefficient import Port
 from ltpfloq.system.harmonics import depth, resized
 from ltpfloq.system.periodic import PeriodicSystem
@@ -65,7 +66,7 @@ class Surrogate:
         D: Array,
         solver: object,
     ) -> None:
-        """`lasting` modes are left out; `kept` ones are held exactly. D includes the algebraic part."""
+        """`lasting` modes are left out, and `kept` ones held exactly. D is the whole feedthrough."""
         self.error, self.peak = np.inf, 0.0
         self._system, self._lasting, self._kept = system, lasting, kept
         self._stable = stable_ports(system, lasting)
@@ -98,7 +99,7 @@ class Surrogate:
             self.error = max(self._floor, self._mismatch([0.0, *self.meter.worst, system.rate]))
         elif system.n <= _OWN_SURROGATE[constant]:
             whole = Selection(system.layout, np.ones(system.layout.size, bool))
-            self._adopt(projected_image(system, whole, None, self._D), tol)
+            self._adopt(projected_image(system, whole, None, self._D, tol), tol)
             self.error = self._floor
         else:
             self._basis = basis = ResponseBasis(
@@ -115,15 +116,15 @@ class Surrogate:
             older, goal = self.image, self._doubt * min(0.5 * tol / self.error, 0.1)
         else:
             basis.grow(min(300 * tol, 0.1))
-            older, self._doubt, goal = self._projection(basis), basis.doubt, basis.doubt / 10
+            older, self._doubt, goal = self._projection(basis, tol), basis.doubt, basis.doubt / 10
         basis.grow(goal)
-        self._adopt(self._projection(basis), tol)
+        self._adopt(self._projection(basis, tol), tol)
         team, size = self._system.team, basis.growth.basis.size
         if size == self._system.n:
             self.error = self._floor
             return
         before = DenseResponse(older.dense, self.response.accuracy)
-        moved = team.on_root(lambda: self.meter.error(Superposed([before]))) / self.peak
+        moved = team.on_root(lambda: self.meter.spot_check(before)) / self.peak
         progress = 1.0 if basis.exhausted else 3 * basis.doubt / self._doubt
         self.error, self._doubt = moved * float(np.clip(progress, 0.03, 1.0)), basis.doubt
         if self.error <= tol or basis.exhausted:
@@ -133,9 +134,9 @@ class Surrogate:
                 self.error = max(self.error, 100 * tol)
         self.error = max(self.error, self._floor)
 
-    def _projection(self, basis: ResponseBasis) -> DenseImage:
+    def _projection(self, basis: ResponseBasis, tol: float) -> DenseImage:
         growth = basis.growth
-        image = projected_image(self._system, growth.basis, growth.small, self._D)
+        image = projected_image(self._system, growth.basis, growth.small, self._D, tol)
         return stable_image(image, self._lasting, exact=False)
 
     def _adopt(self, image: DenseImage, tol: float) -> None:

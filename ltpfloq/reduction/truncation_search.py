@@ -37,7 +37,7 @@ class Truncation(NamedTuple):
 
 
 class TruncationSearch:
-    """Balances `rest`, which with the responses `beside` it makes up the surrogate. Not collective."""
+    """Balances `rest`, which with the responses `beside` it is the surrogate. Not collective."""
 
     def __init__(self, surrogate: Surrogate, rest: DenseSystem, beside: Sequence[Response]) -> None:
         self._surrogate, self._rest, self._beside = surrogate, rest, beside
@@ -56,7 +56,7 @@ class TruncationSearch:
     def at_order(self, order: int) -> Truncation:
         """The most accurate stable truncation of this order, or of a lower one if there is none."""
         self._surrogate.response.tighten(
-            0.02 * max(self.limit(order), FINEST) * self._surrogate.peak
+            0.02 * max(self.limit(order), self._surrogate.error, FINEST) * self._surrogate.peak
         )
         best = self._measured(order)
         while self._is_suspect(best.error, order) and self._refine():
@@ -87,14 +87,18 @@ class TruncationSearch:
         rank = self.balancing.rank
         # No model beats the Hankel limit in the induced norm, but the PHV shows only part of that.
         reach = 1.0 if self.balancing.points == 1 else 2.0
-        first = next((r for r in range(rank) if self.limit(r) <= reach * error), rank)
+        goal = max(reach * error, FINEST)
+        first = next((r for r in range(rank) if self.limit(r) <= goal), rank)
+        least = np.inf
         for order in range(first, rank + 1):
             found = self._measured(order, error)
+            least = min(least, found.error)
             if found.error <= error:
                 break
-            if self.limit(order) < max(1e-3 * error, 0.01 * FINEST) or order == rank:
-                useful = next(r for r in range(order + 1) if r == order or self.limit(r) < FINEST)
-                return self.at_order(useful)
+            if self.limit(order) < max(1e-3 * error, 0.1 * FINEST) or order == rank:
+                # Something other than the order sets the error, so further states are no use.
+                floor = max(0.1 * least, FINEST) if np.isfinite(least) else error
+                return self.at_order(next((r for r in range(order) if self.limit(r) < floor), order))
         while order == first > 0 and reach > 1:
             first -= 1
             if (smaller := self._measured(first, error)).error <= error:

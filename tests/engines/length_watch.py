@@ -19,7 +19,9 @@ def watched(n, work):
 
     def inspect(frame, event, result):
         if event == "return" and any(map(is_whole, (result, *frame.f_locals.values()))):
-            found.add(f"{frame.f_code.co_filename}:{frame.f_code.co_name}")
+            while frame.f_globals["__name__"].startswith(("numpy", "scipy")):
+                frame = frame.f_back
+            found.add(f"{frame.f_code.co_filename}:{frame.f_lineno}")
 
     sys.setprofile(inspect)
     try:

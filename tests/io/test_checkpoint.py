@@ -11,7 +11,7 @@ import ltpfloq as lf
 from ltpfloq.modes import checkpoint as module
 from ltpfloq.modes.checkpoint import Checkpoint
 from ltpfloq.modes.collection import ModeCollection
-from reference_systems import assert_exponents, markus_yamabe, paper_exponents
+from reference_systems import REFERENCES, assert_exponents, markus_yamabe, paper_exponents
 
 EXACT = paper_exponents(40)
 # The process kills itself in the middle of its third save, the worst moment for the file.
@@ -61,6 +61,30 @@ def test_asking_for_more_modes_goes_on_from_the_file(shared_tmp):
     assert_exponents(more.exponents, EXACT[: kept + 1])
     assert more.history[0].found >= kept
     assert len(lf.load(path)) > kept
+
+
+def test_a_checkpoint_serves_other_ports_of_a_badly_scaled_system(tmp_path):
+    poles, units = -np.arange(1.0, 13.0), 10.0 ** np.linspace(-5, 5, 12)
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 12)))[0]
+    right, left = units[:, None] * turn, turn.T / units
+
+    def dominant(weights):
+        system = lf.LTPSystem(right * poles @ left, right @ weights, np.ones(12) @ left)
+        return lf.dominant_modes(system, 2, method="sadpa", checkpoint=tmp_path / "run").exponents
+
+    assert_exponents(dominant(np.ones(12)), [-1, -2])
+    assert_exponents(dominant(poles**2), [-12, -11])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stirred16", "membrane11"])
+def test_the_default_method_resumes_with_conjugate_pairs(tmp_path, name):
+    system = REFERENCES[name].system()
+    lf.dominant_modes(system, 2, checkpoint=tmp_path / "run")
+    assert len(lf.load(tmp_path / "run", system=system)) >= 2
+    REFERENCES[name].check(
+        lf.dominant_modes(system, len(REFERENCES[name].exponents), checkpoint=tmp_path / "run")
+    )
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from file_checks import A1, A, B, C, D, E, assert_holds, matrix_market, on_root,
 import ltpfloq as lf
 from ltpfloq.io import limits, petsc_binary
 from ltpfloq.io import matrix_market as reader
+from ltpfloq.system.team import Team
 
 CLEAN = matrix_market(A, "{:.6e}")
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -226,6 +227,25 @@ def test_a_fault_in_the_rows_of_one_rank_is_raised_on_all(shared_tmp):
     on_root(lambda: (shared_tmp / "A").write_bytes(petsc_bytes(np.where(E == 5, np.inf, A))))
     with pytest.raises(lf.InputError, match="holds inf in row 5, column 5"):
         lf.load_system(shared_tmp / "A")
+
+
+@pytest.mark.mpi
+def test_ranks_that_see_different_files_all_stop(tmp_path):
+    team = Team.of()
+    if team.size == 1:
+        pytest.skip("needs several ranks")
+    folder = tmp_path / str(team.rank)
+    folder.mkdir()
+    for role in "AE"[: 1 + (team.rank == 0)]:
+        (folder / role).write_text(CLEAN)
+    with pytest.raises(lf.InputError, match="not the same on every rank"):
+        lf.load_system(folder)
+
+
+def test_a_real_single_precision_petsc_file_is_refused(tmp_path):
+    (tmp_path / "A").write_bytes(petsc_bytes(A, scalar=">f4"))
+    with pytest.raises(lf.InputError, match="double precision"):
+        lf.load_system(tmp_path / "A")
 
 
 @pytest.mark.parametrize(

@@ -220,6 +220,26 @@ def test_a_failed_write_raises_on_every_rank_and_keeps_the_old_file(shared_tmp, 
     assert Team.of().on_root(lambda: [file.read_text() for file in shared_tmp.iterdir()]) == ["old"]
 
 
+def test_a_saved_model_is_loaded_as_a_model_and_never_as_a_system(tmp_path):
+    system = lf.LTPSystem([-2.0, (1.0, np.cos)], 1.0, 1.0, omega=1.0)
+    lf.reduce(system, order=1, method="modal").save(tmp_path / "rom.npz")
+    model = lf.load(tmp_path / "rom.npz")
+    assert isinstance(model, lf.ReducedModel)
+    assert_exponents(model.exponents, [-2.0])
+    with pytest.raises(lf.InputError, match="a result that ltpfloq saved, not a system"):
+        lf.load_system(tmp_path / "rom.npz")
+
+
+def test_loaded_modes_make_a_model_of_their_own_system_only(tmp_path):
+    system = lf.LTPSystem(np.diag([-1.0, -5.0]), [1.0, 2.0], [3.0, 4.0])
+    lf.all_modes(system).save(tmp_path / "m.npz")
+    model = lf.reduce(system, modes=lf.load(tmp_path / "m.npz"))
+    assert model.phv(1.0).item() == pytest.approx(3 / 2 + 8 / 6)
+    other = lf.LTPSystem(np.diag([-1.0, -6.0]), [1.0, 2.0], [3.0, 4.0])
+    with pytest.raises(lf.InputError, match="another system"):
+        lf.reduce(other, modes=lf.load(tmp_path / "m.npz"))
+
+
 def test_modes_of_format_version_1_still_load():
     loaded = lf.load(KEPT / "modes_v1.npz", system=markus_yamabe())
     assert_exponents(loaded.exponents, [0.5 + 1j, -1 + 1j], omega=2.0, ordered=False)

@@ -62,6 +62,12 @@ def test_a_square_wave_warns_and_its_errors_cover_the_truth(method, accuracy):
     assert not modes.multipliers.imag.any()
 
 
+def test_a_fast_mode_concentrated_at_one_time_is_not_taken_for_a_mode():
+    system = lf.LTPSystem([[[-3e5]], ([[-1.5e5]], np.cos)], omega=1.0)
+    with pytest.raises(lf.ConvergenceError, match="Only 0 of the 1"):
+        lf.all_modes(system, method="hill", harmonics=100)
+
+
 def test_too_few_samples_warn_and_widen_the_errors():
     def rate(t):
         return -1 / (1.5 + np.cos(t))
@@ -75,7 +81,8 @@ def test_too_few_samples_warn_and_widen_the_errors():
 @pytest.mark.parametrize(
     "name",
     [
-        *("building", "pde", "pulsed12"),
+        *("building", "pde"),
+        pytest.param("pulsed12", marks=slow),
         *(pytest.param(name, marks=slow) for name in ("cdplayer", "heat", "penzl", "paper")),
         *(pytest.param(name, marks=slow) for name in ("stirred16", "membrane11", "bips98_606")),
     ],
@@ -91,6 +98,10 @@ def test_listed_modes_in_the_listed_order(name, request):
     assert modes.verdict == ("unstable" if name == "bips98_606" else "stable")
     if name == "pulsed12":
         assert_covered(modes, truth.pulsed_exponents(12))
+
+
+def test_strong_modulation():
+    assert_covered(lf.all_modes(lf.models.pulsed(6)), truth.pulsed_exponents(6))
 
 
 def test_a_wind_turbine_from_snapshots(data):
@@ -258,7 +269,7 @@ def test_exponents_survive_eigenfunctions_that_no_series_can_hold():
 
 def test_only_the_wanted_modes_need_be_resolved():
     A = -np.diag([1.0, 2, 3e5]) + np.eye(3, k=1)
-    system = lf.LTPSystem([A, (A / 2, np.cos)], np.ones(3), np.ones(3), omega=1.0)
+    system = lf.LTPSystem([A, (A / 2, np.cos)], np.ones(3), [1.0, 3, 1], omega=1.0)
     found = floquet_blocks(system._core, count=2)
     assert found.complete
     assert not found.unresolved

@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 import pytest
-import reference_systems as rs
 
 import ltpfloq as lf
+import reference_systems as rs
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.modes import ritz_search
 from ltpfloq.modes.request import SearchRequest

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import reference_systems as rs
 from scipy import linalg, sparse
 
 import ltpfloq as lf
+import reference_systems as rs
 
 slow = pytest.mark.slow
 

@@ -8,31 +8,27 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from ltpfloq.engines.scipy.dense_sweep import DenseSweep, dense_terms
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
-from ltpfloq.system.coefficient import Coefficient
-from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
 _WORST_CONDITION = 1e9
 _MOST_ITERATIONS = 400
+_SLOW = 15  # iterations for a digit, from which on a sweep in time is the cheaper preconditioner
+_SWEEP_RANGE = 20.0  # of |Re s| T, beyond which a sweep is lost in rounding
 _MOST_REFINEMENTS = 8
 
-
-def dense_terms(coefficient: Coefficient) -> Array:
-    """Return the terms of a small coefficient as one array (J, n, n)."""
-    return np.array(
-        [t.array if isinstance(t, DenseMatrix) else t.rows().toarray() for t in coefficient.terms]
-    )
+Border = tuple[Array, Array] | None
 
 
-def _gmres(apply: Callable[[Array], Array], b: Array, tol: float) -> tuple[Array, int]:
+def _gmres(apply: Callable[[Array], Array], b: Array, tol: float, most: int) -> tuple[Array, int]:
     """Run GMRES without restarts. SciPy's loops over the basis in Python, which dominates here."""
     size = np.linalg.norm(b)
     if size == 0:
         return b, 0
-    most = min(_MOST_ITERATIONS, b.size)
+    most = min(most, b.size)
     basis = np.empty((most + 1, b.size), dtype=complex)
     hessenberg = np.zeros((most + 1, most), dtype=complex)
     # The residual is size / |null|, where null spans the left null space of the Hessenberg matrix.
@@ -117,12 +113,15 @@ class _MeanModes:
 class DenseSolver:
     """Solves (sE - L) x = b by GMRES in the eigenvectors of the mean, which must have E0 regular.
 
-    One eigendecomposition serves every shift, every window of harmonics and the adjoint.
+    One eigendecomposition serves every shift, every window of harmonics and the adjoint. Once
+    that has proved slow, the modulation counts as ``strong``, and a sweep in time takes over.
     """
 
-    def __init__(self, system: PeriodicSystem) -> None:
+    def __init__(self, system: PeriodicSystem, strong: bool = False) -> None:
         self.system = system
         self.iterations = 0
+        self.strong = strong
+        self._sweep: DenseSweep | None = None
 
     @cached_property
     def mean_modes(self) -> _MeanModes:
@@ -142,13 +141,52 @@ class DenseSolver:
         rhs: Array,
         tol: float,
         adjoint: bool = False,
-        border: tuple[Array, Array] | None = None,
+        border: Border = None,
     ) -> Array:
         """Solve for one (n, 2N + 1) right-hand side, to about ``tol``, without checking.
 
         ``border = (X, Y)`` adds a multiple of X Y* to the operator. With X = E P and Y = E* Q for
         the modes at the shift, that makes the equation for their correction regular.
         """
+        system, N = self.system, harmonics.depth(rhs)
+        can_sweep = (
+            not system.time_invariant
+            and N >= 6
+            and abs(shift.real) * system.period < _SWEEP_RANGE
+            and abs(shift.imag) < N * system.omega / 3
+        )
+        if not (can_sweep and self.strong):
+            most = int(_SLOW * (1 - np.log10(tol))) if can_sweep else _MOST_ITERATIONS
+            x, iterations = self._by_mean(shift, rhs, tol, adjoint, border, most)
+            self.iterations += iterations
+            if not can_sweep or iterations < most:
+                return x
+            self.strong = True
+        x, iterations = self._by_sweep(shift, rhs, tol, adjoint, border)
+        self.iterations += iterations
+        return x
+
+    def _by_sweep(
+        self, shift: complex, rhs: Array, tol: float, adjoint: bool, border: Border
+    ) -> tuple[Array, int]:
+        system, N = self.system, harmonics.depth(rhs)
+        if self._sweep is None or self._sweep.steps < 3 * N:
+            self._sweep = DenseSweep(system, int(3.5 * N))
+        near = 0.0 if border is None else 0.02 * system.omega
+        inverse = self._sweep.inverse(shift + near, adjoint)
+        s = np.conj(shift) if adjoint else shift
+
+        def apply(x: Array) -> Array:
+            image = s * system.mass(x, None, adjoint) - system.operator(x, None, adjoint)
+            if border is not None:
+                image += near * np.tensordot(np.tensordot(border[1].conj(), x, 2), border[0], 1)
+            return inverse(image)
+
+        return _gmres(apply, inverse(rhs), tol, _MOST_ITERATIONS)
+
+    def _by_mean(
+        self, shift: complex, rhs: Array, tol: float, adjoint: bool, border: Border, most: int
+    ) -> tuple[Array, int]:
         form = self._forms[adjoint]
         diagonal, coupling = form.operator(shift, harmonics.depth(rhs))
         # Modulation moves the exponents off the mean's poles, so the poles' nearness misleads.
@@ -166,9 +204,8 @@ class DenseSolver:
             image = diagonal * x + coupling(x) + ((Y @ x.ravel()) @ X).reshape(x.shape)
             return np.asarray(weights * image)
 
-        x, iterations = _gmres(apply, weights * product(form.into, rhs), tol)
-        self.iterations += iterations
-        return product(form.back, x)
+        x, iterations = _gmres(apply, weights * product(form.into, rhs), tol, most)
+        return product(form.back, x), iterations
 
     def solve(
         self,

@@ -1,0 +1,1 @@
+"""Reduced models, and the methods that make them."""
