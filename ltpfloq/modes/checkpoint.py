@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ltpfloq.archive import PathLike
 from ltpfloq.errors import InputError, warn
+from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.result import Modes
@@ -20,28 +21,19 @@ class Checkpoint:
     """An ordinary file of modes, replaced atomically at each save. Every method is collective.
 
     The blocks that go in and come out are those of ``system``, in its own scaling.
+
+    Attributes:
+        basis: The file beside it, for a search that grows a spatial basis.
     """
 
     def __init__(self, path: PathLike, system: PeriodicSystem) -> None:
         self._path = Path(checked_path("checkpoint", path))
         self._system = system
-        system.team.on_root(self._prepare)
+        beside = Path(f"{self._path}.basis")
+        system.team.on_root(lambda: [_prepare(self._path), _prepare(beside)])
         self._origin = Origin.of(system)
+        self.basis = BasisCheckpoint(beside, system, self._origin)
         self._saved: list[ModeBlock] = []
-
-    def _prepare(self) -> None:
-        """Find out now, not after the first mode, that the file cannot be written."""
-        target = Path(os.path.realpath(self._path))
-        if not target.parent.is_dir() or not os.access(target.parent, os.W_OK | os.X_OK):
-            raise InputError(f"checkpoint: cannot write in the folder {target.parent}")
-        if target.exists() and not target.is_file():
-            raise InputError(f"checkpoint: {self._path} is not a regular file")
-        # A run that was killed while it saved leaves a temporary file, which may be large.
-        stem, suffix = re.escape(target.stem[:100]), re.escape(target.suffix)
-        with suppress(OSError):
-            for sibling in target.parent.iterdir():
-                if re.fullmatch(rf"\.{stem}\.[0-9a-f]{{8}}{suffix}", sibling.name):
-                    sibling.unlink()
 
     def load(self) -> list[ModeBlock]:
         """The blocks saved so far, with both of a conjugate pair; none if there is no file yet."""
@@ -72,3 +64,18 @@ class Checkpoint:
             warn(f"the checkpoint was not updated: {error}")
         else:
             self._saved = blocks
+
+
+def _prepare(path: Path) -> None:
+    """Find out now, not after the first mode, that the file cannot be written."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK | os.X_OK):
+        raise InputError(f"checkpoint: cannot write in the folder {target.parent}")
+    if target.exists() and not target.is_file():
+        raise InputError(f"checkpoint: {path} is not a regular file")
+    # A run that was killed while it saved leaves a temporary file, which may be large.
+    stem, suffix = re.escape(target.stem[:100]), re.escape(target.suffix)
+    with suppress(OSError):
+        for sibling in target.parent.iterdir():
+            if re.fullmatch(rf"\.{stem}\.[0-9a-f]{{8}}{suffix}", sibling.name):
+                sibling.unlink()
