@@ -10,6 +10,8 @@ import scipy.linalg
 from ltpfloq.engines.protocols import Engine, SpatialSolver
 from ltpfloq.engines.scipy.dense_solver import DenseSolver
 from ltpfloq.engines.scipy.dense_sweep import dense_terms
+from ltpfloq.modes.basis_residuals import BasisResiduals
+from ltpfloq.modes.frozen_phases import FrozenPhases
 from ltpfloq.modes.spatial_basis import SpatialBasis
 from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
@@ -25,9 +27,11 @@ class BasisGrowth:
         self.solves = 0
         self.random = np.random.default_rng(0)
         self.engine, self._solver = engine, solver
-        self._factors: dict[complex, SpatialSolver] = {}
+        self._factors: dict[tuple[complex, int], SpatialSolver] = {}
+        self.phases: FrozenPhases | None = None
         self.small: PeriodicSystem
         self.dense: DenseSolver
+        self.residuals: BasisResiduals
 
     def close(self) -> None:
         """Release the preconditioners."""
@@ -36,18 +40,22 @@ class BasisGrowth:
 
     @property
     def shifts(self) -> list[complex]:
-        """The shifts whose preconditioners are at hand."""
-        return list(self._factors)
+        """The shifts whose preconditioners for the mean are at hand."""
+        return [shift for shift, phase in self._factors if not phase]
 
-    def precondition(self, shift: complex, block: Array, adjoint: bool) -> Array:
-        """Apply the preconditioner for shift E0 - A0, keeping the few most recently used."""
-        factor = self._factors.pop(shift, None)
+    def precondition(self, shift: complex, block: Array, adjoint: bool, phase: int = 0) -> Array:
+        """Apply the preconditioner for shift E0 - A0, or for A frozen at one of the ``phases``.
+
+        Those of the few most recently used shifts are kept.
+        """
+        factor = self._factors.pop((shift, phase), None)
         if factor is None:
-            if len(self._factors) == MOST_FACTORS:
-                self._factors.pop(next(iter(self._factors))).close()
+            if not phase and len(self.shifts) == MOST_FACTORS:
+                self._factors.pop((self.shifts[0], 0)).close()
+            system = self.phases.system(phase) if self.phases and phase else self.system
             with self.engine.stage("spatial factor"):
-                factor = self.engine.spatial_solver(self.system, shift, self._solver)
-        self._factors[shift] = factor
+                factor = self.engine.spatial_solver(system, shift, self._solver)
+        self._factors[shift, phase] = factor
         self.solves += block.shape[1]
         with self.engine.stage("spatial solves"):
             return factor.solve(block, adjoint)
@@ -55,11 +63,12 @@ class BasisGrowth:
     def append(self, blocks: Sequence[Array]) -> int:
         """Extend the basis by these local columns, and project the system again."""
         with self.engine.stage("spatial basis"):
-            added = self.basis.append(np.hstack(blocks)) if blocks else 0
+            added = self.basis.append(blocks) if blocks else 0
             if added:
                 strong = added < self.basis.size // self.system.fields and self.dense.strong
                 self.small = self.basis.projected()
                 self.dense = DenseSolver(self.small, self.system.team.any(strong))
+                self.residuals = BasisResiduals(self.basis, self.small)
         return added
 
     def mixer(self, columns: int, count: int) -> Array:

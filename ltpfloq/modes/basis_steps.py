@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ltpfloq.engines.choice import read_choice
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import MOST_FACTORS, BasisGrowth
+from ltpfloq.modes.basis_residuals import Leftover, strongest_factors
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.frozen_phases import FrozenPhases
 from ltpfloq.modes.request import SearchRequest
+from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
 
-_WIDTH = 24  # new directions on each side in a round
-_SHARE = 0.05  # of the strongest direction, below which one is left for a later round
-_MOMENTS = 3
+_WIDTH = 24  # new directions on each side in a round, at least
+_AMBITION = 0.1  # the share of a residual that is left for a later round
+_MOMENTS = 4  # at each of the user's shifts
 _LARGEST_BASIS = 2000
 
 
-class Wish(NamedTuple):
-    """A pair of residuals that is too large by ``excess``, and has been for ``slow`` rounds.
+_Preconditioner = tuple[complex, int]  # a shift and a phase
 
-    ``right`` and ``left`` are local columns of unit norm; ``point`` is their exponent or shift.
-    """
+
+class Wish(NamedTuple):
+    """A right or left residual, near ``point``, that should shrink by the factor ``excess``."""
 
     point: complex
+    adjoint: bool
+    leftover: Leftover
     excess: float
-    right: Array
-    left: Array
-    slow: int
 
 
 class BasisSteps:
@@ -42,7 +45,7 @@ class BasisSteps:
         self._others: list[complex] = []
 
     def start(self) -> None:
-        """Fill the basis with the ports, their first moments, and any modes that were given."""
+        """Fill the basis with the ports, their responses at the shifts, and any modes that were given."""
         growth, mass = self._growth, self._system.E.terms[0]
         blocks = []
         for adjoint, port in zip((False, True), self._system.ports, strict=True):
@@ -52,7 +55,7 @@ class BasisSteps:
             blocks.append(columns)
             for shift in (*self._request.shifts, self.shift):
                 moment = columns
-                for _ in range(_MOMENTS):
+                for _ in range(1 if shift == self.shift else _MOMENTS):
                     blocks.append(growth.precondition(shift, moment, adjoint))
                     moment = mass.apply(blocks[-1], adjoint) * max(abs(shift), self.shift)
         self._others = list(self._request.shifts[1 - MOST_FACTORS :])
@@ -73,34 +76,76 @@ class BasisSteps:
         sizes = self._system.team.sum((np.abs(columns) ** 2).sum(axis=0))
         return columns[:, sizes > accuracy**2 * sizes.sum()]
 
-    def _shift_for(self, wish: Wish) -> complex:
-        """Return the nearest shift, after making a new one for a slow wish that has none near."""
-        point = complex(wish.point)
-        if self._growth.basis.real:
-            point = complex(point.real, abs(point.imag))
-        nearest = min([self.shift, *self._others], key=lambda shift: abs(shift - point))
-        far = abs(nearest - point) > 0.3 * abs(point) + 2 * self._system.omega
-        if wish.slow < 2 or not far:
-            return nearest
-        nearest = point + 0.02 * abs(point)
-        self._others = [*self._others, nearest][1 - MOST_FACTORS :]
-        return nearest
+    def _upper(self, points: Array) -> Array:
+        """Mirror points into the upper half plane, if the basis holds conjugates anyway."""
+        return np.where(self._growth.basis.real & (points.imag < 0), points.conj(), points)
+
+    def add_phases(self) -> None:
+        """Precondition with A frozen at a few phases too, where that is possible. Collective."""
+        growth, A = self._growth, self._system.A
+        # A user's own solver may know no other matrix than the mean.
+        own_solver = read_choice(self._request.solver).plugin is not None
+        if growth.phases is None and A.assembled and not (A.constant or own_solver):
+            growth.phases = FrozenPhases(self._system, 2 if len(A.terms) == 2 else 4)
+
+    def add_shift(self, wish: Wish) -> None:
+        """Factor near the strongest harmonic of a wish, unless a shift is there already."""
+        strongest = np.argmax(np.linalg.norm(wish.leftover.sketch, axis=0))
+        point = complex(
+            self._system.team.broadcast(self._upper(wish.leftover.points).flat[strongest])
+        )
+        distance = min(abs(shift - point) for shift in (self.shift, *self._others))
+        if distance > 0.3 * abs(point) + 2 * self._system.omega:
+            self._others = [*self._others, point + 0.02 * abs(point)][1 - MOST_FACTORS :]
+
+    def _dealt(self, leftover: Leftover) -> Iterator[tuple[_Preconditioner, Leftover]]:
+        """Deal the harmonics to the nearest shifts, and those of the first to the phases."""
+        shifts, phases = np.array([self.shift, *self._others], complex), self._growth.phases
+        upper = self._upper(leftover.points)
+        nearest = np.abs(upper[..., None] - shifts).argmin(axis=-1)
+        for index in np.unique(nearest[nearest > 0]):
+            factors, sketch, points = leftover.part(nearest == index)
+            mirrored = points != self._upper(points)
+            factors, sketch = (np.where(mirrored, x.conj(), x) for x in (factors, sketch))
+            yield (complex(shifts[index]), 0), Leftover(factors, sketch, points)
+        rest = leftover.times(nearest == 0)
+        if phases is None:
+            yield (self.shift, 0), rest
+            return
+        count = rest.points.shape[-1]
+        samples = (harmonics.to_samples(x, count) / np.sqrt(count) for x in rest[:2])
+        rest = Leftover(*samples, rest.points)
+        nearest = np.broadcast_to(phases.nearest(count), rest.points.shape)
+        for phase in np.unique(nearest):
+            yield (self.shift, int(phase)), rest.part(nearest == phase)
+
+    def _directions(self, wishes: Sequence[Wish], adjoint: bool) -> dict[_Preconditioner, Array]:
+        """Compress one side's residuals to a few for each preconditioner."""
+        basis = self._growth.basis
+        groups: dict[_Preconditioner, list[Leftover]] = {}
+        for wish in (wish for wish in wishes if wish.adjoint == adjoint):
+            # In units of what may be left of it after this round.
+            scale = min(1.5 * wish.excess, 1 / _AMBITION) / wish.leftover.size
+            for key, part in self._dealt(wish.leftover.times(scale)):
+                groups.setdefault(key, []).append(part)
+        groups = {key: parts for key, parts in groups.items() if max(p.size for p in parts) > 0.5}
+        width = max(_WIDTH, 2 * self._request.count, basis.size // 8)
+        width = int(width / np.sqrt(len(groups) or 1))
+        return {
+            key: strongest_factors(parts, basis.real and not key[0].imag, 0.6, width)
+            for key, parts in groups.items()
+        }
 
     def expand(self, wishes: Sequence[Wish]) -> int:
         """Add the strongest directions of the wishes, and return how many were new. Collective."""
-        growth = self._growth
+        growth, team = self._growth, self._system.team
         if growth.basis.size > _LARGEST_BASIS:
             raise ConvergenceError(f"the basis has passed {_LARGEST_BASIS} vectors")
-        groups: dict[complex, list[Wish]] = {}
-        for wish in sorted(wishes, key=lambda wish: -wish.slow):
-            groups.setdefault(self._shift_for(wish), []).append(wish)
+        sides = team.shared_map(lambda adjoint: self._directions(wishes, adjoint), (False, True))
         blocks = []
-        for shift, group in groups.items():
-            width = _WIDTH // 2 if shift.imag else _WIDTH
-            for adjoint in (False, True):
-                sketch = np.hstack(
-                    [(w.left if adjoint else w.right) * w.excess**0.5 for w in group]
-                )
-                directions = growth.strongest(sketch, _SHARE, width)
-                blocks.append(growth.precondition(shift, directions, adjoint))
+        for adjoint, directions in zip((False, True), sides, strict=True):
+            for (shift, phase), factors in directions.items():
+                with growth.engine.stage("spatial residuals"):
+                    residuals = growth.residuals.lifted(factors, adjoint)
+                blocks.append(growth.precondition(shift, residuals, adjoint, phase))
         return growth.append(blocks)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
-from ltpfloq.engines.scipy.dense_solver import DenseSolver
+from ltpfloq.engines.scipy.dense_solver import DenseSolver, Equation
 from ltpfloq.errors import ConvergenceError
-from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import aligned, centred, family_distance, harmonic_energy
 from ltpfloq.modes.residual import mode_rate
@@ -20,7 +20,6 @@ from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
 
 _MOST_NEWTON_STEPS = 8
-_SKETCH_COLUMNS = 42  # on each side, shared among the tracks
 
 
 @dataclass(eq=False)
@@ -34,7 +33,9 @@ class Track:
         estimate: The part of its residual that lies outside the basis, as last sketched.
         goal: The estimate that it has to reach.
         caution: A factor on that goal, below 1 once a sketch has proved too hopeful.
-        slow_rounds: For how many rounds in a row the estimate has hardly fallen.
+        surveyed: Its dominance in the survey, until Newton's method has confirmed that.
+        roughness: Its share in harmonics that the survey hardly resolved.
+        doubt: The factor by which its dominance might still grow.
         attempts: How often its true residuals have failed.
         accepted: Its blocks in the full system, once their true residuals have passed.
     """
@@ -45,7 +46,9 @@ class Track:
     estimate: float = 10.0
     goal: float = 0.0
     caution: float = 1.0
-    slow_rounds: int = 0
+    surveyed: float | None = None
+    roughness: float = 0.0
+    doubt: float = 1.0
     attempts: int = 0
     accepted: list[ModeBlock] = field(default_factory=list)
 
@@ -90,69 +93,67 @@ def _paired(small: PeriodicSystem, right: Array, left: Array) -> tuple[ModeBlock
     return ModeBlock(R, P, Q, total, outside=outside), residuals
 
 
-def polished(solver: DenseSolver, block: ModeBlock, goal: float, limit: int) -> ModeBlock:
-    """Correct both sides until the small system's residual is below ``goal``, with N <= limit."""
-    small = solver.system
-    block = block.resized(min(block.harmonics, limit))
-    block, residuals = _paired(small, block.right, block.left)
-    for _ in range(_MOST_NEWTON_STEPS):
-        N, before = block.harmonics, block
+class _Newton:
+    """One block on its way to a residual of ``goal`` in the small system, with N <= limit."""
+
+    def __init__(self, small: PeriodicSystem, block: ModeBlock, goal: float, limit: int) -> None:
+        self._small, self._goal, self._limit = small, goal, limit
+        block = block.resized(min(block.harmonics, limit))
+        self.block, self._residuals = _paired(small, block.right, block.left)
+        self._at_rounding = False
+        self._N = self._needed_harmonics()
+
+    def _needed_harmonics(self) -> int:
+        """Extrapolate the decay of the outer harmonics to where the goal is met."""
+        block, N = self.block, self.block.harmonics
+        if block.outside <= self._goal / 2:
+            return N
+        energy = harmonic_energy(self._small.team, np.concatenate([block.right, block.left]))
+        tails, span = np.cumsum(energy + energy[::-1]) + 1e-300, min(N, 3)
+        decay = max(np.log(tails[span] / tails[0]) / (2 * max(span, 1)), 0.1)
+        extra = np.ceil(np.log(2 * block.outside / self._goal) / decay)
+        return min(N + int(np.clip(extra, 1, 2 + N // 2)), self._limit)
+
+    @property
+    def busy(self) -> bool:
+        block = self.block
         inside = np.sqrt(max(block.residual**2 - block.outside**2, 0.0))
-        if block.outside > goal / 2:
-            N = min(N + max(1, N // 8) * (2 if block.outside > 10 * goal else 1), limit)
-        if block.residual <= goal or (block.harmonics == N and inside <= goal / 2):
-            break
-        accuracy = float(np.clip(0.4 * goal / block.residual, 1e-4, 0.2))
-        block, residuals = _paired(
-            small, *_corrected(solver, block.resized(N), residuals, accuracy)
-        )
-        if before.harmonics == N and 0.7 * before.residual < block.residual < 1e-6:
-            break  # at rounding
-    return centred(small, block)
+        stuck = block.harmonics == self._N and (inside <= self._goal / 2 or self._at_rounding)
+        return block.residual > self._goal and not stuck
 
-
-def _corrected(
-    solver: DenseSolver, block: ModeBlock, residuals: list[Array], accuracy: float
-) -> list[Array]:
-    """Take one Newton step on each side."""
-    small = solver.system
-    weighted = (small.mass(block.right), small.mass(block.left, adjoint=True))
-    corrected = []
-    for adjoint, functions in ((False, block.right), (True, block.left)):
+    def equations(self, adjoint: bool) -> list[Equation]:
+        """Return the equations for the corrections of one side's functions."""
+        small, block = self._small, self.block.resized(self._N)
+        weighted = (small.mass(block.right), small.mass(block.left, adjoint=True))
         border = (weighted[adjoint], weighted[not adjoint])
-        sides = harmonics.resized(residuals[adjoint], block.harmonics)
-        steps = [solver.approximate(block.exponent, r, accuracy, adjoint, border) for r in sides]
-        corrected.append(functions + np.array(steps))
-    return corrected
+        accuracy = float(np.clip(0.4 * self._goal / block.residual, 1e-4, 0.2))
+        sides = harmonics.resized(self._residuals[adjoint], self._N)
+        return [Equation(block.exponent, rhs, accuracy, border) for rhs in sides]
+
+    def correct(self, right: Array, left: Array) -> None:
+        """Add the solutions of those equations."""
+        before, wide = self.block, self.block.resized(self._N)
+        self.block, self._residuals = _paired(self._small, wide.right + right, wide.left + left)
+        stalled = 0.7 * before.residual < self.block.residual < 1e-6
+        self._at_rounding = stalled and before.harmonics == self._N
+        self._N = self._needed_harmonics()
 
 
-def sketched(growth: BasisGrowth, tracks: Sequence[Track]) -> list[Array]:
-    """Renew the tracks' estimates, and return sketches of their right and left residuals.
-
-    A sketch is (local rows, tracks, columns), with unit norm for each track. Collective.
-    """
-    small, columns = growth.small, int(np.clip(_SKETCH_COLUMNS // len(tracks), 4, 16))
-    sketches, estimates = [], []
-    for adjoint in (False, True):
-        factors = []
-        for track in tracks:
-            block = track.block
-            x, R = (block.left, hermitian(block.R)) if adjoint else (block.right, block.R)
-            unmixed = growth.basis.residual_factors(x, combined(x, R), adjoint)
-            scale = mode_rate(small, R) * np.linalg.norm(small.mass(x, None, adjoint))
-            factors.append(unmixed @ growth.mixer(unmixed.shape[2], columns) / scale)
-        residuals = growth.outside(np.concatenate(factors, axis=2), adjoint)
-        residuals = residuals.reshape(len(residuals), len(tracks), columns)
-        squares = np.einsum("itc,itc->t", residuals, residuals.conj()).real
-        sizes = np.sqrt(growth.system.team.sum(squares))
-        residuals /= np.where(sizes > 0, sizes, 1)[:, None]
-        sketches.append(residuals)
-        estimates.append(sizes)
-    for track, estimate in zip(tracks, np.max(estimates, axis=0), strict=True):
-        slow = 0.7 * track.estimate < estimate < 0.5
-        track.slow_rounds = track.slow_rounds + 1 if slow else 0
-        track.estimate = float(estimate)
-    return sketches
+def polished(
+    solver: DenseSolver, blocks: Sequence[ModeBlock], goals: Sequence[float], limit: int
+) -> list[ModeBlock]:
+    """Correct both sides of each block until its residual in the small system meets its goal."""
+    small = solver.system
+    runs = [_Newton(small, *pair, limit) for pair in zip(blocks, goals, strict=True)]
+    for _ in range(_MOST_NEWTON_STEPS):
+        busy = [run for run in runs if run.busy]
+        sides = [
+            iter(solver.approximate_all([e for run in busy for e in run.equations(side)], side))
+            for side in (False, True)
+        ]
+        for run in busy:
+            run.correct(*(np.array(list(islice(side, run.block.size))) for side in sides))
+    return [centred(small, run.block) for run in runs]
 
 
 def shared_modes(small: PeriodicSystem, first: ModeBlock, second: ModeBlock) -> float:

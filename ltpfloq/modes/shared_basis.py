@@ -13,6 +13,7 @@ from __future__ import annotations
 import logging
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -21,11 +22,12 @@ from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.basis_acceptance import accept
 from ltpfloq.modes.basis_growth import BasisGrowth
+from ltpfloq.modes.basis_progress import Progress
 from ltpfloq.modes.basis_steps import BasisSteps, Wish
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.findings import Iteration
-from ltpfloq.modes.newton_tracks import Track, padded, polished, sketched
+from ltpfloq.modes.newton_tracks import Track, padded, polished
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH, first_depth
@@ -41,7 +43,9 @@ log = logging.getLogger("ltpfloq")
 
 _CONDITION = 10.0  # the condition number allowed for in a mode that the basis has missed
 _MOST_SURVEYS = 20
-_PATIENCE = 10  # rounds without progress
+_POOR_RATE = 0.35  # of a round, from which on frozen phases repay their factorisations
+_SURVEY_FLOOR = 5e-3  # the least residual that a survey's functions can show
+_SURVEY_ERROR = 1.5  # the factor by which a survey's dominance may be off
 _SKETCH_MARGIN = 0.5  # a sketch only estimates a norm
 
 
@@ -74,8 +78,7 @@ class _Search:
         rates = system.A.row_sizes / system.E.row_sizes
         self.fastest = float(system.team.max(rates.max(initial=0.0))) ** (1 / system.fields)
         self.hidden = np.inf  # the most dominance that a mode outside the basis could have
-        self.slow_probes = self.idle = 0
-        self.least_shortfall = np.inf
+        self.progress = Progress()
 
     @property
     def covered(self) -> bool:
@@ -88,50 +91,62 @@ class _Search:
         while self.growth.basis.size < 3 * self.request.count and self.grow([], probing=True):
             pass
         self.rank()
-        self.converge()
+        while not self.converge():
+            self.shortlist.more_steps()
+            self.rank()
         return self.result()
 
     def rank(self) -> None:
-        """Grow the basis until what a survey finds needs hardly any more of it."""
-        shortlist, basis = self.shortlist, self.growth.basis
+        """Grow the basis until the leading modes of a survey need no more of it to be ranked."""
+        shortlist = self.shortlist
         for _ in range(_MOST_SURVEYS):
             shortlist.renew()
-            self.least_shortfall, size = np.inf, basis.size
-            while (self.active() or not self.covered) and basis.size < 1.6 * size:
-                self.grow(self.active(), probing=not self.covered)
-            if self.covered and not self.active() and basis.size <= 1.15 * size:
+            tracks = [track for track in shortlist.tracks if not track.accepted]
+            ranking = [max(track.goal, 2 * track.roughness) for track in tracks]
+            # A round that is needed anyway may as well serve the tolerance.
+            shortlist.set_goals(np.clip(_SKETCH_MARGIN * self.request.tol, _SURVEY_FLOOR, RANKED))
+            for track in tracks:
+                track.goal = max(track.goal, 2 * track.roughness)
+            self.progress.restart()
+            wishes = self.wishes(tracks, probing=not self.covered)
+            if not self.covered or any(
+                t.estimate > g for t, g in zip(tracks, ranking, strict=True)
+            ):
+                self.extend(wishes, tracks)
+            elif not shortlist.sharpen():
+                self.extend(wishes, tracks)
                 return
         raise ConvergenceError("the ranking of the modes does not settle")
 
-    def converge(self) -> None:
-        """Grow the basis until the true residuals of the wanted modes pass."""
-        shortlist, tol = self.shortlist, self.request.tol
-        self.least_shortfall = np.inf
-        while True:
-            if shortlist.merge():
-                self.least_shortfall = np.inf
-                continue
-            wanted = shortlist.set_goals(min(_SKETCH_MARGIN * tol, RANKED))
+    def converge(self) -> bool:
+        """Grow the basis until the wanted modes pass. False if the survey has proved wrong."""
+        shortlist = self.shortlist
+        self.progress.restart()
+        while not shortlist.misled:
+            wanted = shortlist.set_goals(min(_SKETCH_MARGIN * self.request.tol, RANKED))
             for track in wanted:
                 if self.limit == track.block.harmonics:
                     track.goal = max(track.goal, 0.1 * track.block.outside)
                 track.goal = max(track.goal, self.rounding(track))
             ready = [track for track in wanted if not (track.accepted or track.active)]
+            if active := [track for track in shortlist.tracks if track.active]:
+                self.polish(active)
+                self.grow(active, probing=not self.covered)
+            elif not self.covered:
+                self.grow([], probing=True)
+            elif not ready:
+                return True
             if ready:
                 self.accept(ready)
-            elif self.active() or not self.covered:
-                self.grow(self.active(), probing=not self.covered)
-            else:
-                return
+            while shortlist.merge():
+                self.progress.restart()
+        return False
 
     def rounding(self, track: Track) -> float:
         """Return the residual below which the projected system cannot take a track."""
         small = self.growth.small
         stiffness = (small.A.row_sizes / small.E.row_sizes).max()
         return float(EPSILON * stiffness / mode_rate(small, track.block.R))
-
-    def active(self) -> list[Track]:
-        return [track for track in self.shortlist.tracks if track.active]
 
     def accept(self, tracks: list[Track]) -> None:
         self.polish(tracks)
@@ -142,7 +157,7 @@ class _Search:
                 log.info("mode %s converged", f"{accepted[0].block.exponent:.9g}")
                 if self.request.on_converged is not None:
                     self.request.on_converged(self.collection())
-        self.least_shortfall = np.inf
+        self.progress.restart()
 
     def collection(self) -> ModeCollection:
         blocks = [block for track in self.shortlist.tracks for block in track.accepted]
@@ -151,65 +166,91 @@ class _Search:
 
     def polish(self, tracks: list[Track]) -> None:
         """Solve the small problem a little better than the basis is expected to be."""
-        growth, small = self.growth, self.growth.small
+        growth, team, measure = self.growth, self.system.team, self.request.measure
 
-        tracks = sorted(tracks, key=lambda track: -track.block.harmonics)  # one sweep serves all
+        def improved(share: list[Track]) -> list[tuple[ModeBlock, float]]:
+            blocks = [padded(growth.basis, track.block) for track in share]
+            goals = [max(0.08 * track.estimate, 0.5 * track.goal) for track in share]
+            blocks = polished(growth.dense, blocks, goals, self.limit)
+            return [(block, rough_dominance(growth.small, block, measure)) for block in blocks]
 
-        def improved(track: Track) -> tuple[ModeBlock, float]:
-            goal = max(0.05 * track.estimate, 0.5 * track.goal)
-            block = polished(growth.dense, padded(growth.basis, track.block), goal, self.limit)
-            return block, rough_dominance(small, block, self.request.measure)
-
+        shares = [tracks[rank :: team.size] for rank in range(team.size)]
         for track, result in zip(
-            tracks, self.system.team.shared_map(improved, tracks), strict=True
+            chain(*shares), chain(*team.shared_map(improved, shares)), strict=True
         ):
             track.block, track.dominance = result
+            low, high = sorted([track.dominance, track.surveyed or track.dominance])
+            if _SURVEY_ERROR * low < high < np.inf:
+                self.shortlist.misled = True
+            track.surveyed = None
 
     def grow(self, tracks: list[Track], probing: bool) -> bool:
         """Do one round for these tracks, and for the response. False if it added nothing."""
-        wishes = self.probe() if probing else []
-        if tracks:
-            self.polish(tracks)
-            right, left = sketched(self.growth, tracks)
-            wishes += [
-                Wish(t.block.exponent, t.estimate / t.goal, right[:, i], left[:, i], t.slow_rounds)
-                for i, t in enumerate(tracks)
-            ]
-        wishes = [wish for wish in wishes if wish.excess > 1]
+        return self.extend(self.wishes(tracks, probing), tracks)
+
+    def wishes(self, tracks: list[Track], probing: bool) -> list[Wish]:
+        """Return the residuals that are too large."""
+        of_response, of_modes = self.probe() if probing else [], self.measure(tracks)
+        self.progress.note(of_modes, of_response)
+        return [wish for wish in of_response + of_modes if wish.excess > 1]
+
+    def extend(self, wishes: list[Wish], tracks: list[Track]) -> bool:
+        """Grow the basis, with a better preconditioner if the last round was poor."""
+        if not wishes:
+            return False
+        if self.progress.rate > _POOR_RATE:
+            self.steps.add_phases()
+        if self.progress.slow:
+            self.steps.add_shift(max(wishes, key=lambda wish: wish.excess))
         added = self.steps.expand(wishes)
-        self.record(tracks, sum(np.log(wish.excess) for wish in wishes))
+        self.record(tracks)
         return added > 0
 
+    def measure(self, tracks: list[Track]) -> list[Wish]:
+        """Renew the tracks' estimates, from the residuals that they leave outside the basis."""
+        residuals, wishes = self.growth.residuals, []
+        pairs = self.system.team.shared_map(
+            lambda track: [residuals.of_block(track.block, side) for side in (False, True)], tracks
+        )
+        for track, pair in zip(tracks, pairs, strict=True):
+            track.estimate = max(leftover.size for leftover in pair)
+            log.debug(
+                "mode %s, N = %d: residual %.1e outside the basis and %.1e in it, dominance %.3g",
+                *(f"{track.block.exponent:.6g}", track.block.harmonics),
+                *(track.estimate, track.block.residual, track.dominance),
+            )
+            wishes += [
+                Wish(track.block.exponent, bool(side), leftover, leftover.size / track.goal)
+                for side, leftover in enumerate(pair)
+            ]
+        return wishes
+
     def probe(self) -> list[Wish]:
-        shortlist, floor = self.shortlist, self.steps.shift
-        slowest = min(max(shortlist.slowest / 3, floor), self.fastest)
-        found = probe(self.growth, slowest, self.fastest, first_depth(self.system) - 1)
-        decays = np.maximum(shortlist.decay, shortlist.damping * np.abs(found.points))
-        hidden = _CONDITION * found.hidden_residues / decays
-        self.slow_probes = self.slow_probes + 1 if hidden.max() > 0.5 * self.hidden else 0
+        spectrum, threshold = self.shortlist.spectrum, self.shortlist.threshold
+        slowest = min(max(spectrum.slowest / 3, self.steps.shift), self.fastest)
+        probes = probe(self.growth, slowest, self.fastest, first_depth(self.system) - 1)
+        decays = [max(spectrum.decay, spectrum.damping * abs(found.point)) for found in probes]
+        hidden = _CONDITION * np.array([found.hidden_residue for found in probes]) / decays
         self.hidden = float(hidden.max())
-        excess = np.sqrt(hidden / (shortlist.threshold or 1e-6 * self.hidden or 1.0))
-        right, left = found.sketches
-        slow = self.slow_probes * (hidden == hidden.max())
+        log.debug("hidden dominance %.2g, against %.2g", self.hidden, threshold)
+        excesses = np.sqrt(hidden / (threshold or 1e-6 * self.hidden or 1.0))
         return [
-            Wish(point, min(excess[i], 1e4), right[:, i], left[:, i], slow[i])
-            for i, point in enumerate(found.points)
+            Wish(found.point, bool(side), leftover, min(excess, 1e4))
+            for found, excess in zip(probes, excesses, strict=True)
+            for side, leftover in enumerate(found.leftovers)
         ]
 
-    def record(self, tracks: list[Track], shortfall: float) -> None:
-        """Note the round, and give up if the rounds have stopped paying."""
+    def record(self, tracks: list[Track]) -> None:
+        """Note the round, and give up at the iteration limit."""
         worst = max(tracks, key=lambda track: track.estimate, default=None)
         value, residual = (worst.block.exponent, worst.estimate) if worst else (np.nan, np.nan)
-        found = self.collection().count
+        found = sum(track.count for track in self.shortlist.tracks if track.accepted)
         self.history.append(Iteration(complex(self.steps.shift), value, residual, found))
         log.info(
-            "iteration %d: %d modes found; basis of %d, residual %.1e",
-            *(len(self.history), found, self.growth.basis.size, residual),
+            "iteration %d: %d modes found; basis of %d%s",
+            *(len(self.history), found, self.growth.basis.size),
+            f", residual {residual:.1e}" if worst else "",
         )
-        self.idle = 0 if shortfall < self.least_shortfall - 0.2 else self.idle + 1
-        self.least_shortfall = min(shortfall, self.least_shortfall)
-        if self.idle > _PATIENCE:
-            raise ConvergenceError("the residuals have stopped falling")
         if len(self.history) >= (self.request.max_iterations or 200):
             raise ConvergenceError("the iteration limit was reached")
 
@@ -222,9 +263,9 @@ class _Search:
                 f"The modes of the system's projection on {size} vectors were ranked. By the "
                 f"residuals of its response along the imaginary axis, a mode outside them has a "
                 f"dominance below {self.hidden:.2g}, if its condition number is below "
-                f"{_CONDITION:g} and its damping ratio above {shortlist.damping:.1g}."
+                f"{_CONDITION:g} and its damping ratio above {shortlist.spectrum.damping:.1g}."
             )
-        complete = whole or not shortlist.resonant
+        complete = whole or not shortlist.spectrum.resonant
         if not complete:
             doubt = (
                 "the modulation mixes lightly damped modes, which can give faster modes large "

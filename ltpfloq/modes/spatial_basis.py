@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
+from ltpfloq.modes.row_sketch import RowSketch
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient, Port
@@ -16,7 +18,7 @@ from ltpfloq.system.periodic import PeriodicSystem, identity_mass
 from ltpfloq.system.team import Team
 
 _DEPENDENT = 1e-12
-_WIDEST_BLOCK = 48  # columns of length n at a time, which bounds the work arrays
+_WIDEST_BLOCK = 64  # columns of length n at a time, which bounds the work arrays
 
 
 class SpatialBasis:
@@ -25,6 +27,10 @@ class SpatialBasis:
     U is real if A and E are. A second-order system uses the same vectors for q and for q', which
     keeps the projection second order, and so keeps its stability. Coordinates are the same on all
     ranks, and those in a smaller basis stay valid when padded with zeros.
+
+    Attributes:
+        sketches: The row sketches of right residuals and of left ones.
+        images: For each side, the sketches of M U (or M* U) for the terms M of A and then of E.
     """
 
     def __init__(self, system: PeriodicSystem) -> None:
@@ -36,25 +42,37 @@ class SpatialBasis:
         self._count = 0
         self._terms = system.A.terms + ([] if system.unit_mass else system.E.terms)
         self._projections = [np.zeros((0, 0)) for _ in self._terms]
+        masses = (system.E.row_sizes, system.E.column_sizes)
+        self.sketches = [RowSketch(system.layout, sizes) for sizes in masses]
+        terms = len(system.A.terms) + len(system.E.terms)
+        self.images = np.zeros((2, terms, self.sketches[0].size, 0))
+        self._ports = [np.zeros((len(port.terms), 0, port.count)) for port in system.ports]
 
     @property
     def size(self) -> int:
         """The number of coordinates."""
         return self._count * self._fields
 
-    def _lift(self, coordinates: Array, first: int = 0) -> Array:
-        """Return (local rows, k) for coordinates that refer to the vectors from ``first`` on."""
-        count, k = len(coordinates) // self._fields, coordinates.shape[1]
-        vectors = self._store[first : first + count].T
-        parts = [product(vectors, coordinates[f :: self._fields]) for f in range(self._fields)]
-        return parts[0] if self._fields == 1 else np.concatenate(parts).reshape(-1, k)
+    def _lifted_rows(self, coordinates: Array) -> Array:
+        """Return the transpose of U c, which BLAS forms twice as fast as U c itself."""
+        vectors = self._store[: len(coordinates) // self._fields]
+        parts = [coordinates[f :: self._fields].T @ vectors for f in range(self._fields)]
+        return parts[0] if self._fields == 1 else np.hstack(parts)
 
-    def _restrict(self, block: Array) -> Array:
-        vectors = hermitian(self._store[: self._count].T)
-        parts = [product(vectors, part) for part in np.split(block, self._fields)]
-        return np.asarray(self._team.sum(np.stack(parts, axis=1))).reshape(
-            self.size, block.shape[1]
-        )
+    def _lift(self, coordinates: Array) -> Array:
+        if self.real and np.iscomplexobj(coordinates):
+            return self._lift(np.ascontiguousarray(coordinates).view(float)).view(complex)
+        return np.ascontiguousarray(self._lifted_rows(coordinates).T)
+
+    def _restrict(self, block: Array, first: int = 0) -> Array:
+        """Return this rank's share of U* x, for the vectors from ``first`` on."""
+        vectors = self._store[first : self._count]
+        parts = [product(vectors, x.conj() if not self.real else x) for x in self._by_field(block)]
+        stacked = np.stack(parts, axis=1).reshape(len(vectors) * self._fields, block.shape[1])
+        return stacked if self.real else stacked.conj()
+
+    def _by_field(self, block: Array) -> list[Array]:
+        return np.split(block, self._fields)
 
     def lift(self, coordinates: Array) -> Array:
         """Return U x, for coordinates along axis -2."""
@@ -65,7 +83,8 @@ class SpatialBasis:
     def adjoint(self, local: Array) -> Array:
         """Return U* x, for local rows along axis -2. Collective."""
         moved = np.moveaxis(local, -2, 0)
-        restricted = self._restrict(moved.reshape(len(moved), int(np.prod(moved.shape[1:]))))
+        flat = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
+        restricted = self._team.sum(self._restrict(flat))
         return np.moveaxis(restricted.reshape(self.size, *moved.shape[1:]), 0, -2)
 
     def padded(self, coordinates: Array) -> Array:
@@ -74,24 +93,26 @@ class SpatialBasis:
         widths[-2] = (0, self.size - coordinates.shape[-2])
         return np.pad(coordinates, widths)
 
-    def append(self, block: Array, keep: float = 1e-5) -> int:
-        """Add what is new in the columns of (local rows, k), and return how many vectors that is.
+    def append(self, blocks: Sequence[Array], keep: float = 1e-5) -> int:
+        """Add what is new in blocks of local columns, and return how many vectors that is.
 
         New directions weaker than ``keep`` times the strongest are left out, once the new part of
         each column has unit length. Collective.
         """
-        if self.real and np.iscomplexobj(block):
-            block = np.hstack([block.real, block.imag])
-        block = np.hstack(np.split(block, self._fields))
+        rows = []
+        for block in blocks:
+            parts = [block.real, block.imag] if self.real and np.iscomplexobj(block) else [block]
+            rows += [field.T for part in parts for field in self._by_field(part)]
+        vectors = np.empty((sum(map(len, rows)), self._rows), self._store.dtype)
+        np.concatenate(rows, out=vectors)
         before = self._count
-        for start in range(0, block.shape[1], _WIDEST_BLOCK):
-            self._extend(self._orthonormal(block[:, start : start + _WIDEST_BLOCK].T, keep))
+        for part in np.array_split(vectors, -(-len(vectors) // _WIDEST_BLOCK) or 1):
+            self._extend(self._orthonormal(part, keep))
         return self._count - before
 
     def _orthonormal(self, vectors: Array, keep: float) -> Array:
         """Orthonormalise rows against the basis and each other, in two block passes."""
         U = self._store[: self._count]
-        vectors = np.array(vectors, dtype=U.dtype, order="C")
         for cut in (max(keep, 1e-6), 0.1):
             along = self._team.sum(vectors @ hermitian(U))
             vectors -= along @ U
@@ -120,18 +141,33 @@ class SpatialBasis:
             self._store = store
         self._store[first : first + len(vectors)] = vectors
         self._count += len(vectors)
-        block = np.ascontiguousarray(vectors.T)
-        if self._fields > 1:
-            block = self._lift(np.eye(self.size - old), first)
-        for j, term in enumerate(self._terms):
-            grown = np.zeros((self.size, self.size), dtype=self._store.dtype)
-            grown[:old, :old] = self._projections[j]
-            grown[:, old:] = self._restrict(term.apply(block))
-            grown[old:, :old] = hermitian(self._restrict(term.apply(block, adjoint=True))[:old])
-            self._projections[j] = grown
+        block = np.zeros((self._fields, self._rows, len(vectors), self._fields), vectors.dtype)
+        for field in range(self._fields):
+            block[field, ..., field] = vectors.T
+        self._project(block.reshape(self._fields * self._rows, self.size - old))
+        for i, port in enumerate(self.system.ports):
+            new = self._team.sum(np.array([self._restrict(term, first) for term in port.terms]))
+            self._ports[i] = np.concatenate([self._ports[i], new], axis=1)
+
+    def _project(self, block: Array) -> None:
+        """Extend the projections and the sketches by the newest columns of U."""
+        new = block.shape[1]
+        old, width = self.size - new, self.size + self.images.shape[2]
+        shares = np.zeros((*self.images.shape[:2], width, new), self._store.dtype)
+        for side, j in np.ndindex(*shares.shape[:2]):
+            image = block
+            if j < len(self._terms):
+                image = self._terms[j].apply(block, adjoint=bool(side))
+                shares[side, j, : self.size] = self._restrict(image)
+            shares[side, j, self.size :] = self.sketches[side].local(image)
+        sums = self._team.sum(shares)
+        self.images = np.concatenate([self.images, sums[:, :, self.size :]], axis=3)
+        for j, known in enumerate(self._projections):
+            beside, below = sums[0, j, : self.size], hermitian(sums[1, j, :old])
+            self._projections[j] = np.hstack([np.vstack([known, below]), beside])
 
     def projected(self) -> PeriodicSystem:
-        """Return the small dense system U* (A, E, B) U, C U, on this rank alone. Collective."""
+        """Return the small dense system U* (A, E, B) U, C U, on this rank alone."""
         system = self.system
         layout = Layout.even(Team.alone(), self.size)
         terms: list[Matrix] = [DenseMatrix(layout, matrix) for matrix in self._projections]
@@ -139,10 +175,8 @@ class SpatialBasis:
         E = identity_mass(layout, system.omega)
         if not system.unit_mass:
             E = Coefficient(terms[len(system.A.terms) :], system.E.waveforms)
-        B, C = (
-            None if port is None else Port(self.adjoint(port.terms), port.waveforms)
-            for port in (system.B, system.C)
-        )
+        ports = iter(self._ports)
+        B, C = (port and Port(next(ports), port.waveforms) for port in (system.B, system.C))
         return replace(system, A=A, E=E, B=B, C=C, fields=1, engine="scipy")
 
     def residual_factors(self, x: Array, x_times_shift: Array, adjoint: bool = False) -> Array:
@@ -172,9 +206,14 @@ class SpatialBasis:
 
     def combine(self, factors: Array, adjoint: bool = False) -> Array:
         """Return sum_j M_j U c_j over the terms of A and then E, as (local rows, k). Collective."""
-        total = np.zeros((self.system.layout.size, factors.shape[2]), dtype=factors.dtype)
-        total = total.astype(np.result_type(total, self._store), copy=False)
-        for j, factor in enumerate(factors):
-            lifted = self._lift(factor)
-            total += self._terms[j].apply(lifted, adjoint) if j < len(self._terms) else lifted
+        if self.real and np.iscomplexobj(factors):
+            return self.combine(np.ascontiguousarray(factors).view(float), adjoint).view(complex)
+        total = np.zeros((self.system.layout.size, factors.shape[2]), self._store.dtype)
+        # Several terms share one pass over the basis, as far as the work arrays allow.
+        step = max(1, 2 * _WIDEST_BLOCK // max(factors.shape[2], 1))
+        for first in range(0, len(factors), step):
+            some = factors[first : first + step]
+            lifted = np.split(self._lifted_rows(np.hstack(list(some))), len(some))
+            for j, rows in enumerate(lifted, first):
+                total += self._terms[j].apply(rows.T, adjoint) if j < len(self._terms) else rows.T
         return total

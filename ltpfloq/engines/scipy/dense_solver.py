@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from ltpfloq.engines.scipy.dense_gmres import gmres
 from ltpfloq.engines.scipy.dense_sweep import DenseSweep, dense_terms
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system import harmonics
@@ -16,44 +18,24 @@ from ltpfloq.system.periodic import PeriodicSystem
 
 _WORST_CONDITION = 1e9
 _MOST_ITERATIONS = 400
+_MOST_CORRECTING = 150  # iterations for one step of Newton's method
+_MOST_SWEEPS = 80
 _SLOW = 15  # iterations for a digit, from which on a sweep in time is the cheaper preconditioner
-_SWEEP_RANGE = 20.0  # of |Re s| T, beyond which a sweep is lost in rounding
+_SWEEP_RANGE = 26.0  # of |Re s| T, beyond which a sweep is lost in rounding
 _MOST_REFINEMENTS = 8
 
-Border = tuple[Array, Array] | None
 
+class Equation(NamedTuple):
+    """(sE - L) x = rhs for an (n, 2N + 1) array, to be solved to about ``tol``.
 
-def _gmres(apply: Callable[[Array], Array], b: Array, tol: float, most: int) -> tuple[Array, int]:
-    """Run GMRES without restarts. SciPy's loops over the basis in Python, which dominates here."""
-    size = np.linalg.norm(b)
-    if size == 0:
-        return b, 0
-    most = min(most, b.size)
-    basis = np.empty((most + 1, b.size), dtype=complex)
-    hessenberg = np.zeros((most + 1, most), dtype=complex)
-    # The residual is size / |null|, where null spans the left null space of the Hessenberg matrix.
-    null = np.ones(most + 1, dtype=complex)
-    basis[0] = b.ravel() / size
-    for j in range(most):
-        w = apply(basis[j].reshape(b.shape)).ravel()
-        before = np.linalg.norm(w)
-        for _ in range(2):
-            along = (basis[: j + 1] @ w.conj()).conj()
-            w = w - along @ basis[: j + 1]
-            hessenberg[: j + 1, j] += along
-            hessenberg[j + 1, j] = length = np.linalg.norm(w)
-            if length > 1e-2 * before:
-                break
-        if length <= EPSILON * before:
-            break
-        basis[j + 1] = w / length
-        null[j + 1] = -(null[: j + 1] @ hessenberg[: j + 1, j]) / length
-        if np.linalg.norm(null[: j + 2]) * tol >= 1:
-            break
-    y = scipy.linalg.lstsq(
-        hessenberg[: j + 2, : j + 1], size * np.eye(j + 2)[0], lapack_driver="gelsy"
-    )[0]
-    return (y @ basis[: j + 1]).reshape(b.shape), j + 1
+    ``border = (X, Y)`` adds a multiple of X Y* to the operator. With X = E P and Y = E* Q for the
+    modes at the shift, that makes the equation for their correction regular.
+    """
+
+    shift: complex
+    rhs: Array
+    tol: float
+    border: tuple[Array, Array] | None = None
 
 
 class _ModalForm:
@@ -129,64 +111,75 @@ class DenseSolver:
         try:
             return _MeanModes(self.system)
         except np.linalg.LinAlgError as error:
-            raise ConvergenceError(f"the mean of a projected system is singular: {error}") from error
+            raise ConvergenceError(
+                f"the mean of a projected system is singular: {error}"
+            ) from error
 
     @cached_property
     def _forms(self) -> list[_ModalForm]:
         return [_ModalForm(self.system, adjoint, self.mean_modes) for adjoint in (False, True)]
 
-    def approximate(
-        self,
-        shift: complex,
-        rhs: Array,
-        tol: float,
-        adjoint: bool = False,
-        border: Border = None,
-    ) -> Array:
-        """Solve for one (n, 2N + 1) right-hand side, to about ``tol``, without checking.
+    def approximate(self, shift: complex, rhs: Array, tol: float, adjoint: bool = False) -> Array:
+        """Solve for one (n, 2N + 1) right-hand side, to about ``tol``, without checking."""
+        return self.approximate_all([Equation(shift, rhs, tol)], adjoint)[0]
 
-        ``border = (X, Y)`` adds a multiple of X Y* to the operator. With X = E P and Y = E* Q for
-        the modes at the shift, that makes the equation for their correction regular.
-        """
-        system, N = self.system, harmonics.depth(rhs)
-        can_sweep = (
+    def approximate_all(self, equations: Sequence[Equation], adjoint: bool) -> list[Array]:
+        """Solve several equations without checking. Sweeps cost little more for many than one."""
+        solutions: dict[int, Array] = {}
+        for i, equation in enumerate(equations):
+            can_sweep = self._can_sweep(equation)
+            if not (can_sweep and self.strong):
+                most = _MOST_CORRECTING if equation.border else _MOST_ITERATIONS
+                most = int(_SLOW * (1 - np.log10(equation.tol))) if can_sweep else most
+                x, iterations = self._by_mean(equation, adjoint, most)
+                self.iterations += iterations
+                if can_sweep and iterations == most:
+                    self.strong = True
+                else:
+                    solutions[i] = x
+        if rest := [i for i in range(len(equations)) if i not in solutions]:
+            swept = self._by_sweep([equations[i] for i in rest], adjoint)
+            solutions.update(zip(rest, swept, strict=True))
+        return [solutions[i] for i in range(len(equations))]
+
+    def _can_sweep(self, equation: Equation) -> bool:
+        system, N = self.system, harmonics.depth(equation.rhs)
+        return (
             not system.time_invariant
             and N >= 6
-            and abs(shift.real) * system.period < _SWEEP_RANGE
-            and abs(shift.imag) < N * system.omega / 3
+            and abs(equation.shift.real) * system.period < _SWEEP_RANGE
+            and abs(equation.shift.imag) < N * system.omega / 3
         )
-        if not (can_sweep and self.strong):
-            most = int(_SLOW * (1 - np.log10(tol))) if can_sweep else _MOST_ITERATIONS
-            x, iterations = self._by_mean(shift, rhs, tol, adjoint, border, most)
-            self.iterations += iterations
-            if not can_sweep or iterations < most:
-                return x
-            self.strong = True
-        x, iterations = self._by_sweep(shift, rhs, tol, adjoint, border)
-        self.iterations += iterations
-        return x
 
-    def _by_sweep(
-        self, shift: complex, rhs: Array, tol: float, adjoint: bool, border: Border
-    ) -> tuple[Array, int]:
-        system, N = self.system, harmonics.depth(rhs)
-        if self._sweep is None or self._sweep.steps < 3 * N:
-            self._sweep = DenseSweep(system, int(3.5 * N))
-        near = 0.0 if border is None else 0.02 * system.omega
-        inverse = self._sweep.inverse(shift + near, adjoint)
-        s = np.conj(shift) if adjoint else shift
+    def _by_sweep(self, equations: list[Equation], adjoint: bool) -> list[Array]:
+        system, N = self.system, max(harmonics.depth(equation.rhs) for equation in equations)
+        if self._sweep is None or self._sweep.steps < 2.5 * N:
+            self._sweep = DenseSweep(system, int(3 * N))
+        sweep, near = self._sweep, 0.02 * system.omega
+        # Beside the mode, and on a grid, so that the next step of Newton's method finds it again.
+        shifts = [
+            complex(np.round(shift / near + 1, 1) * near if border else shift)
+            for shift, _, _, border in equations
+        ]
 
-        def apply(x: Array) -> Array:
-            image = s * system.mass(x, None, adjoint) - system.operator(x, None, adjoint)
+        def image(equation: Equation, x: Array) -> Array:
+            s, border = np.conj(equation.shift) if adjoint else equation.shift, equation.border
+            y = s * system.mass(x, None, adjoint) - system.operator(x, None, adjoint)
             if border is not None:
-                image += near * np.tensordot(np.tensordot(border[1].conj(), x, 2), border[0], 1)
-            return inverse(image)
+                y += near * np.tensordot(np.tensordot(border[1].conj(), x, 2), border[0], 1)
+            return np.asarray(y)
 
-        return _gmres(apply, inverse(rhs), tol, _MOST_ITERATIONS)
+        def apply(numbers: list[int], vectors: list[Array]) -> list[Array]:
+            images = [image(equations[i], x) for i, x in zip(numbers, vectors, strict=True)]
+            return sweep.solve([shifts[i] for i in numbers], images, adjoint)
 
-    def _by_mean(
-        self, shift: complex, rhs: Array, tol: float, adjoint: bool, border: Border, most: int
-    ) -> tuple[Array, int]:
+        rhs = sweep.solve(shifts, [equation.rhs for equation in equations], adjoint)
+        solutions, counts = gmres(apply, rhs, [e.tol for e in equations], _MOST_SWEEPS)
+        self.iterations += sum(counts)
+        return solutions
+
+    def _by_mean(self, equation: Equation, adjoint: bool, most: int) -> tuple[Array, int]:
+        shift, rhs, tol, border = equation
         form = self._forms[adjoint]
         diagonal, coupling = form.operator(shift, harmonics.depth(rhs))
         # Modulation moves the exponents off the mean's poles, so the poles' nearness misleads.
@@ -200,11 +193,12 @@ class DenseSolver:
             X = (form.into @ border[0]).reshape(-1, rhs.size) * near
             Y = (hermitian(form.back) @ border[1]).reshape(-1, rhs.size).conj()
 
-        def apply(x: Array) -> Array:
+        def apply(_: list[int], vectors: list[Array]) -> list[Array]:
+            (x,) = vectors
             image = diagonal * x + coupling(x) + ((Y @ x.ravel()) @ X).reshape(x.shape)
-            return np.asarray(weights * image)
+            return [weights * image]
 
-        x, iterations = _gmres(apply, weights * product(form.into, rhs), tol, most)
+        (x,), (iterations,) = gmres(apply, [weights * product(form.into, rhs)], [tol], most)
         return product(form.back, x), iterations
 
     def solve(

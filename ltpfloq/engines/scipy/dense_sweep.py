@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
+
+_MOST_CLOSURES = 32
 
 
 def dense_terms(coefficient: Coefficient) -> Array:
@@ -57,24 +58,32 @@ class DenseSweep:
         for j in range(self.steps):
             z = 2 * self._solvers[j] @ (z if self._masses is None else self._masses[j] @ z) - z
         self._period_map = z
+        self._closures: dict[complex, Array] = {}
 
-    def inverse(self, shift: complex, adjoint: bool) -> Callable[[Array], Array]:
-        """Return the preconditioner at a shift, as a function of (n, 2N + 1) arrays."""
+    def _closure(self, shift: complex) -> Array:
+        """Return the matrix that gives the periodic start from the end of a sweep from rest."""
+        if shift not in self._closures:
+            if len(self._closures) == _MOST_CLOSURES:
+                self._closures.clear()
+            multiplier = np.exp((shift if shift.imag else shift.real) * self._period)
+            unit = np.eye(len(self._period_map))
+            self._closures[shift] = np.linalg.inv(multiplier * unit - self._period_map)
+        return self._closures[shift]
+
+    def solve(self, shifts: Sequence[complex], rhs: Sequence[Array], adjoint: bool) -> list[Array]:
+        """Apply the inverse at each shift to its own (n, 2N + 1) array, all in the same sweeps."""
         h = self._period / self.steps
-        growth = np.exp(shift * h * np.arange(self.steps))
-        closure = np.exp(shift * self._period) * np.eye(len(self._period_map)) - self._period_map
-        factors = scipy.linalg.lu_factor(closure, check_finite=False)
+        growth = np.exp(np.outer(h * np.arange(self.steps), shifts))[:, None]
+        growth = 1 / growth.conj() if adjoint else growth
         sweep = self._backward if adjoint else self._forward
-        into = (1 / growth.conj() if adjoint else growth) * h / 2
-        back = growth.conj() if adjoint else 1 / growth
-
-        def apply(b: Array) -> Array:
-            forcing = np.ascontiguousarray((harmonics.to_samples(b, self.steps) * into).T)
-            _, end = sweep(forcing, np.zeros(len(b), dtype=complex))
-            start = scipy.linalg.lu_solve(factors, end, trans=2 * adjoint, check_finite=False)
-            return harmonics.from_samples(sweep(forcing, start)[0].T * back, harmonics.depth(b))
-
-        return apply
+        forcing = np.stack([harmonics.to_samples(b, self.steps).T for b in rhs], axis=2)
+        forcing *= growth * h / 2
+        ends = sweep(forcing, np.zeros(forcing.shape[1:], dtype=complex))[1]
+        closures = [hermitian(c) if adjoint else c for c in map(self._closure, shifts)]
+        starts = np.column_stack([product(c, z) for c, z in zip(closures, ends.T, strict=True)])
+        values = (sweep(forcing, starts)[0] / growth).T
+        pairs = zip(values, rhs, strict=True)
+        return [harmonics.from_samples(x, harmonics.depth(b)) for x, b in pairs]
 
     def _forward(self, forcing: Array, z: Array) -> tuple[Array, Array]:
         values = np.empty_like(forcing)
