@@ -14,6 +14,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ltpfloq.cli.spelling import in_terms_of_options
 from ltpfloq.system.team import Team
 
 
@@ -46,14 +47,17 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
-            self._warn(record.getMessage())
+            self.warn(record.getMessage())
         else:
-            self.note(f"[{time.monotonic() - self._started:6.1f} s] {record.getMessage()}")
+            text = in_terms_of_options(record.getMessage())
+            self.note(f"[{time.monotonic() - self._started:6.1f} s] {text}")
 
-    def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in self.warnings:
-            self.warnings.append(str(message))
-            self.note(f"warning: {message}")
+    def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Print a warning once, and keep it for the JSON."""
+        text = in_terms_of_options(str(message))
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.note(f"warning: {text}")
 
     @contextmanager
     def reporting(self, quiet: bool) -> Iterator[None]:
@@ -66,7 +70,7 @@ class Console(logging.Handler):
             with warnings.catch_warnings():
                 # A filter that raised or hid these on some ranks only would part the ranks.
                 warnings.simplefilter("always", UserWarning)
-                warnings.showwarning = self._warn
+                warnings.showwarning = self.warn
                 yield
         finally:
             log.removeHandler(self)

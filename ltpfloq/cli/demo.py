@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 MODES = 10
 HARMONICS = 8
 # The full system is solved directly at these, as a check that owes nothing to the estimates.
-CHECKED_AT = np.array([0.1, 1.0, 3.0, 10.0])
+CHECKED_AT = np.array([0.1, 1.0, 4.0, 6.3])
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +53,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     console.say(sources.describe(system))
 
     modes = lf.dominant_modes(system, count=MODES, solver=options.solver)
-    console.say(f"\nThe dominant Floquet modes\n{mode_table(modes)}\n{search_summary(modes)}")
+    console.say(f"\nThe dominant Floquet modes\n{mode_table(modes)}\n\n{search_summary(modes)}")
 
     console.progress("building the modal model")
     modal = lf.reduce(system, modes=modes, method="modal", solver=options.solver)
@@ -67,7 +70,17 @@ def run(options: argparse.Namespace, console: Console) -> None:
         console.say(f"The figure is in {picture}.")
     else:
         console.say("No figure was drawn, since that needs matplotlib: pip install matplotlib")
-    console.say(f"Next, try: ltpfloq simulate {saved} --signal sine:2 --until 20")
+    words = [*_this_program(), "simulate", str(saved), "--signal", "sine:2", "--until", "20"]
+    console.say(f"Next, try: {shlex.join(words)}")
+
+
+def _this_program() -> list[str]:
+    """How to start it again: after `make demo`, the environment is not on the path."""
+    script = Path(sys.argv[0])
+    if script.name != "ltpfloq":
+        return [sys.executable, "-m", "ltpfloq"]
+    found = shutil.which("ltpfloq")
+    return ["ltpfloq" if found and script.exists() and script.samefile(found) else str(script)]
 
 
 def _can_draw() -> bool:

@@ -13,6 +13,7 @@ import ltpfloq
 from ltpfloq.cli import demo, doctor, modes, reduce, response, simulate, stability
 from ltpfloq.cli.console import Console
 from ltpfloq.cli.petsc_options import split_petsc_options, start_petsc_with
+from ltpfloq.cli.spelling import in_terms_of_options
 from ltpfloq.engines.selection import launched_ranks
 from ltpfloq.errors import InputError, LTPError
 from ltpfloq.system.team import Team
@@ -53,14 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = build_parser().parse_args(with_negative_values(rest) or ["--help"])
         with console.reporting(options.quiet):
             if options.run is not doctor.run and launched_ranks() > 1 == console.team.size:
-                console.note("warning: the ranks do not see each other; run 'ltpfloq doctor'")
+                console.warn("the ranks do not see each other; run 'ltpfloq doctor'")
             if petsc_options:
                 start_petsc_with(petsc_options, getattr(options, "engine", None))
                 if arguments is None:
                     console.keep_stdout_for_results()
             return options.run(options, console) or 0
     except LTPError as error:
-        console.note(f"ltpfloq: error: {error}")
+        console.note(f"ltpfloq: error: {in_terms_of_options(str(error))}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), console.results.fileno())

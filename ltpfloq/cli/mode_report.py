@@ -1,13 +1,17 @@
 """Modes as a table or as JSON."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from ltpfloq.cli.console import aligned, counted
+from ltpfloq.cli.spelling import in_terms_of_options
 from ltpfloq.modes.result import Modes
 from ltpfloq.modes.storage import distribution
 from ltpfloq.system.arrays import Array
+
+WIDTH = 90  # about that of the table
 
 
 def frequencies_in_hz(modes: Modes) -> Array:
@@ -22,6 +26,8 @@ def damping_ratios(modes: Modes) -> Array:
 
 def mode_table(modes: Modes) -> str:
     """One line a mode. With no period there are no multipliers, and with no ports no dominance."""
+    if not len(modes):
+        return "No mode was found."
     columns = [
         ("", np.arange(len(modes)) + 1, "d"),
         ("Re exponent", modes.exponents.real, ".9g"),
@@ -42,11 +48,14 @@ def mode_table(modes: Modes) -> str:
 
 
 def search_summary(modes: Modes) -> str:
-    work = [counted(len(modes), "mode"), f"harmonics up to {modes.harmonics}"]
+    work = [counted(len(modes), "mode")]
+    if modes.omega:
+        work.append(f"harmonics up to {modes.harmonics}")
     if modes.solves:
         work += [counted(modes.iterations, "iteration"), counted(modes.solves, "solve")]
     status = "Complete" if modes.complete else "May be incomplete"
-    return f"{', '.join(work)}.\n{status}{': ' if modes.evidence else '.'}{modes.evidence}"
+    evidence = f": {in_terms_of_options(modes.evidence)}" if modes.evidence else "."
+    return f"{', '.join(work)}.\n{textwrap.fill(status + evidence, WIDTH)}"
 
 
 def mode_record(modes: Modes) -> dict[str, Any]:

@@ -17,7 +17,8 @@ from ltpfloq.cli.console import Console
 from ltpfloq.cli.destinations import add_report_options, check_destinations, write_figure
 from ltpfloq.cli.sources import add_source_options, built_in, read_source, wrong_kind
 from ltpfloq.errors import ConvergenceError, InputError
-from ltpfloq.io.paraview import write_paraview
+from ltpfloq.io.paraview import check_geometry, write_paraview
+from ltpfloq.io.text import reading
 from ltpfloq.modes.result import Modes
 from ltpfloq.plots.canvas import pyplot
 from ltpfloq.system.ltp_system import LTPSystem
@@ -53,21 +54,27 @@ def search_and_deliver(
     console: Console,
     search: Callable[[LTPSystem], Modes],
     report: Callable[[Modes], str],
-    saved_modes: bool = False,
+    saved_modes: Callable[[], None] | None = None,
 ) -> None:
-    """If the search fails, the modes that did converge are delivered before the error."""
+    """If the search fails, the modes that did converge are delivered before the error.
+
+    `saved_modes` is given if a file of modes may stand for the system, and checks the options.
+    """
     check_destinations(options, console)
     geometry = _geometry(options, console)
     source = read_source(options, console)
     failure = None
     if isinstance(source, LTPSystem):
+        if geometry:
+            check_geometry(source, **geometry)
         try:
             modes = search(source)
         except ConvergenceError as error:
             if not error.modes:
                 raise
             modes, failure = error.modes, error
-    elif isinstance(source, Modes) and saved_modes:
+    elif isinstance(source, Modes) and saved_modes is not None:
+        saved_modes()
         modes = source
     else:
         raise wrong_kind(options.system[0], source, "a system")
@@ -79,7 +86,7 @@ def search_and_deliver(
         console.say(report(modes))
     if options.plot:
         write_figure(options.plot, partial(_figure, modes), console)
-    if options.paraview:
+    if options.paraview and len(modes):
         console.progress(f"wrote {write_paraview(options.paraview, modes, **geometry)}")
     if failure is not None:
         raise failure
@@ -104,7 +111,7 @@ def _geometry(options: Namespace, console: Console) -> dict[str, Any]:
 def _read_mesh(path: Path) -> dict[str, Any]:
     if not zipfile.is_zipfile(path):
         raise InputError(f"--mesh {path} is missing, or is no .npz file")
-    with np.load(path, allow_pickle=False) as archive:
+    with reading(path, "a mesh"), np.load(path, allow_pickle=False) as archive:
         if "points" not in archive:
             raise InputError(f"--mesh {path} has no 'points'; it holds {', '.join(archive.files)}")
         return {name: archive[name] for name in ("points", "cells", "states") if name in archive}

@@ -12,6 +12,11 @@ from ltpfloq.modes.request import MEASURES
 from ltpfloq.modes.result import Modes
 from ltpfloq.system.ltp_system import LTPSystem
 
+STEERING = (
+    *("count", "all", "tol", "harmonics", "dominance", "method"),
+    *("shift", "solver", "max_iterations", "checkpoint"),
+)
+
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     search = add_search_options(parser, count=10, also=", saved modes")
@@ -49,4 +54,14 @@ def run(options: argparse.Namespace, console: Console) -> None:
             return console.json(mode_record(modes))
         return f"{mode_table(modes)}\n\n{search_summary(modes)}"
 
-    search_and_deliver(options, console, search, report, saved_modes=True)
+    def refuse_a_search() -> None:
+        plain = argparse.ArgumentParser()
+        add_options(plain)
+        for name in STEERING:
+            if getattr(options, name) != plain.get_default(name):
+                raise InputError(
+                    f"--{name.replace('_', '-')} steers a search, but {options.system[0]} holds "
+                    "saved modes; to find more, name the system and give the file as --checkpoint"
+                )
+
+    search_and_deliver(options, console, search, report, saved_modes=refuse_a_search)

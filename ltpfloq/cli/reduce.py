@@ -62,7 +62,7 @@ def run(options: argparse.Namespace, console: Console) -> int:
         texts.append(str(found))
     console.say(console.json(record) if options.json else "\n\n".join(texts))
     if options.plot:
-        write_figure(options.plot, lambda: _figure(found, model), console)
+        write_figure(options.plot, lambda: _figure(system, found, model), console)
     if model is None or options.error is None:
         return 0
     return int(model.unbounded or not (model.error_estimate or 0.0) <= options.error)
@@ -103,7 +103,8 @@ def _model_text(model: ReducedModel) -> str:
     return "\n".join(lines)
 
 
-def _figure(found: Diagnosis | None, model: ReducedModel | None) -> Figure:
+def _figure(system: LTPSystem, found: Diagnosis | None, model: ReducedModel | None) -> Figure:
     if found is not None:
         return plots.diagnosis(found)
-    return plots.bode(model, title="From the first input to the first output")
+    inputs, outputs = sources.channel_names(system)
+    return plots.bode(model, title=f"From {inputs[0]} to {outputs[0]}")

@@ -17,9 +17,11 @@ from ltpfloq.cli.destinations import (
     write_results,
 )
 from ltpfloq.errors import InputError
-from ltpfloq.plots.frequency import frequency_range, label
+from ltpfloq.plots.frequency import distinct_label, frequency_range, label, with_peaks
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem
+
+POINTS = 100
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +30,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     around = "default: around the dominant modes"
     group.add_argument("--from", dest="lowest", type=values.real, metavar="W", help=around)
     group.add_argument("--to", dest="highest", type=values.real, metavar="W", help=around)
-    group.add_argument("--points", type=values.points, default=100, help="default: 100")
+    group.add_argument(
+        "--points", type=values.points, help=f"default: {POINTS}, and more on sharp peaks"
+    )
     group.add_argument("--linear", action="store_true", help="space them evenly, not by ratio")
     group.add_argument(
         "--harmonics",
@@ -50,7 +54,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     columns, inputs = _chosen("--input", options.input, all_inputs)
     rows, outputs = _chosen("--observe", options.observe, all_outputs)
     H = int(bool(source.omega)) if options.harmonics is None else options.harmonics
-    frequencies = _frequencies(options, model or source, console)
+    frequencies = _frequencies(options, model or source, H, console)
 
     def response(responder: sources.Responder) -> Array:
         solver = {"solver": options.solver} if isinstance(responder, LTPSystem) else {}
@@ -67,7 +71,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     record |= {"omega": source.omega or None, "inputs": inputs, "outputs": outputs}
     header = ["frequency", "harmonic", "output", "input", "real", "imag", "magnitude"]
     if model:
-        record["phv_model"] = curves[f"{label(model)} (compared)"] = response(model)
+        record["phv_model"] = curves[distinct_label(model, curves)] = response(model)
         header += [f"{name} (model)" for name in header[-3:]]
 
     def lines() -> Iterator[list[Any]]:
@@ -92,25 +96,28 @@ def _chosen(
     return slice(index, index + 1), (names[index],)
 
 
-def _frequencies(options: argparse.Namespace, source: sources.Responder, console: Console) -> Array:
-    lowest, highest = options.lowest, options.highest
-    if lowest is None or highest is None:
-        if isinstance(source, LTPSystem):
-            console.progress("finding modes to choose the frequencies; --from and --to skip this")
-            exponents = lf.dominant_modes(
-                source, count=6, tol=1e-5, solver=options.solver
-            ).exponents
-        else:
-            exponents = source.exponents
-        low, high = frequency_range(exponents)
-        if lowest is None:
-            highest = high if highest is None else highest
-            lowest = 0.0 if options.linear else min(low, highest / 100)
-        else:
-            highest = max(high, 100 * lowest)
+def _frequencies(
+    options: argparse.Namespace, source: sources.Responder, H: int, console: Console
+) -> Array:
+    lowest, highest, omega = options.lowest, options.highest, source.omega or 0.0
+    if not isinstance(source, LTPSystem):
+        exponents = source.exponents
+    elif lowest is None or highest is None:
+        console.progress("finding modes to choose the frequencies; --from and --to skip this")
+        exponents = lf.dominant_modes(source, count=6, tol=1e-5, solver=options.solver).exponents
+    else:
+        exponents = np.zeros(0, complex)
+    low, high = frequency_range(exponents, omega)
+    if highest is None:
+        highest = high if lowest is None else max(high, 100 * lowest)
+    if lowest is None:
+        if highest <= 0:
+            raise InputError(f"--to must be positive unless --from is given, found {highest:g}")
+        lowest = 0.0 if options.linear else min(low, highest / 100)
     if highest <= lowest:
         raise InputError(f"--to must lie above --from, found {highest:g} and {lowest:g}")
     if lowest <= 0 and not options.linear:
         raise InputError(f"--from must be positive unless --linear is given, found {lowest:g}")
     spaced: Any = np.linspace if options.linear else np.geomspace
-    return np.asarray(spaced(lowest, highest, options.points))
+    grid = np.asarray(spaced(lowest, highest, options.points or POINTS))
+    return grid if options.points or options.linear else with_peaks(grid, exponents, omega, H)

@@ -18,7 +18,7 @@ from ltpfloq.cli.destinations import (
 )
 from ltpfloq.errors import InputError
 from ltpfloq.io.signals import Signal, read_signal
-from ltpfloq.plots.frequency import label
+from ltpfloq.plots.frequency import distinct_label, label
 from ltpfloq.system.arrays import Array
 
 POINTS = 201
@@ -61,7 +61,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     if model:
         record["y_model"] = y_model = model.simulate(u, steps, tol=options.tol)[shown]
         columns += _columns(tuple(f"{name} (model)" for name in outputs), y_model)
-        curves[f"{label(model)} (compared)"] = y_model
+        curves[distinct_label(model, curves)] = y_model
         console.progress(f"the largest difference is {abs(y - y_model).max():.2e}")
     header, numbers = zip(("t", times), *columns, strict=True)
     write_results(options, console, record, header, np.column_stack(numbers))
@@ -87,17 +87,19 @@ def _input(
         steps = np.union1d(times, signal.times[signal.times < times[-1]])
         return signal(steps) @ _wiring(signal, options, inputs, console), steps, times
     if options.signal != "step" and kind not in WAVEFORMS:
-        raise InputError(f"--signal must be {SIGNALS_HELP}; found {options.signal!r}")
+        raise InputError(f"--signal must be {SIGNALS_HELP}; there is no file {options.signal!r}")
+    if options.decimal or options.encoding:
+        raise InputError(f"--decimal and --encoding are for a CSV file, not for {options.signal}")
     if options.until is None:
         raise InputError(f"--signal {kind} needs --until, the last time")
     times = np.linspace(0, options.until, options.points or POINTS)
-    port = _one_port(options, inputs, console)
     if kind == "step":
-        return np.tile(port, (len(times), 1)), times, times
+        return np.tile(_one_port(options, inputs, console), (len(times), 1)), times, times
     try:
         rate = values.positive(parameter)
     except argparse.ArgumentTypeError as error:
-        raise InputError(f"--signal {kind}:RATE: the rate {error}") from None
+        raise InputError(f"--signal {kind} needs a rate, as in {kind}:2, which {error}") from None
+    port = _one_port(options, inputs, console)
     return lambda t: port * WAVEFORMS[kind](t, options.until, rate), times, times
 
 
@@ -125,16 +127,23 @@ def _wiring(
     count, names = signal.values.shape[1], signal.names or ()
     if options.input is not None and count > 1:
         raise InputError(f"--input is for one channel, but {options.signal} has {count}")
-    if options.input is None and len(set(names) & set(inputs)) == count:
-        return np.eye(len(inputs))[[inputs.index(name) for name in names]]
+    named = [sources.find_channel(name, inputs) for name in names]
+    known = sorted({index for index in named if index is not None})
+    if options.input is None and len(known) == count:
+        if idle := [name for index, name in enumerate(inputs) if index not in known]:
+            console.note(f"note: {options.signal} has no column for {', '.join(idle)}, left at 0")
+        return np.eye(len(inputs))[np.array(named)]
     if count == 1:
         return _one_port(options, inputs, console)[None]
     if count != len(inputs):
         raise InputError(f"{options.signal} has {count} channels for {len(inputs)} inputs")
-    for name, place in zip(names, inputs, strict=False):
-        if name != place and name in inputs:
+    for place, index in enumerate(named):
+        if index not in (None, place):
             raise InputError(
-                f"{options.signal} has {name} in the place of {place}: name every column after "
-                f"an input ({', '.join(inputs)}), or none"
+                f"{options.signal} has {names[place]} in the place of {inputs[place]}: name every "
+                f"column after an input ({', '.join(inputs)}), or none"
             )
+    if names:
+        pairs = (f"{name} drives {place}" for name, place in zip(names, inputs, strict=True))
+        console.warn(f"the columns of {options.signal} are taken in order: {', '.join(pairs)}")
     return np.eye(count)

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -113,6 +114,9 @@ def read_comparison(path: str, source: Responder, console: Console) -> ReducedMo
     ours, theirs = (f"{x.inputs} inputs and {x.outputs} outputs" for x in (source, model))
     if ours != theirs:
         raise InputError(f"--compare {path} has {theirs}, but the system has {ours}")
+    for names, others in zip(channel_names(source), channel_names(model), strict=True):
+        if names != others and sorted(names) == sorted(others):
+            raise InputError(f"--compare {path} has the system's channels in another order")
     omega = source.omega or 0.0
     if omega and model.omega and abs(model.omega - omega) > 1e-9 * omega:
         raise InputError(f"--compare {path} has omega = {model.omega:g}, the system {omega:g}")
@@ -142,12 +146,22 @@ def channel_names(source: Responder) -> tuple[tuple[str, ...], tuple[str, ...]]:
     )
 
 
+def find_channel(choice: str, names: tuple[str, ...]) -> int | None:
+    """The one channel of this name; its case counts only where it tells two apart."""
+    for form in (str, str.casefold):
+        found = [index for index, name in enumerate(names) if form(name) == form(choice)]
+        if len(found) == 1:
+            return found[0]
+    return None
+
+
 def channel_index(option: str, choice: str, names: tuple[str, ...]) -> int:
     """The position of a channel given by its name, or by its number from 1."""
-    if choice in names:
-        return names.index(choice)
+    if (index := find_channel(choice, names)) is not None:
+        return index
     if choice in map(str, range(1, len(names) + 1)):
         return int(choice) - 1
     raise InputError(
-        f"{option} must be a channel's name, or a number from 1 to {len(names)}; found {choice!r}"
+        f"{option} must be a number from 1 to {len(names)}, or one of "
+        f"{textwrap.shorten(', '.join(names), 120)}; found {choice!r}"
     )

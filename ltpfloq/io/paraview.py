@@ -23,6 +23,7 @@ from ltpfloq.modes.storage import distribution
 from ltpfloq.system import harmonics
 from ltpfloq.system.arguments import whole_number
 from ltpfloq.system.arrays import Array
+from ltpfloq.system.ltp_system import LTPSystem
 
 _FRAME_FILE = re.compile(r"modes-([0-9a-f]{8})-\d+(\.pvtu|-\d+\.vtu)")
 
@@ -91,6 +92,14 @@ def write_paraview(
                 _write(folder / f"{run}-{j}.pvtu", vtk_xml.whole(pieces, fields, places.shape[1]))
     team.on_root(lambda: _finish(target, folder, run, times))
     return target
+
+
+def check_geometry(
+    system: LTPSystem, points: Any = None, cells: Any = None, shape: Any = None, states: Any = None
+) -> None:
+    """Refuse before a search what `write_paraview` would refuse after it. Collective."""
+    layout = field_layout(system._core.layout, system._core.fields)
+    mesh_piece(layout, points, cells, shape, states, None)
 
 
 def _chosen(modes: Modes, which: Any) -> dict[int, tuple[ModeBlock, int]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-POINTS = 120
+POINTS = 200
+_ACROSS_A_PEAK = np.array([-3, -1, -0.4, 0, 0.4, 1, 3])  # in half-widths
 
 
 def bode(
@@ -48,10 +49,11 @@ def bode(
         ax: Two axes to draw in.
     """
     named, H = _by_label(responses), checked_harmonics(harmonics)
-    grid = _grid(frequencies, list(named.values()))
+    grid = _grid(frequencies, list(named.values()), H)
     curves = {name: _channel(item, grid, H, input, output) for name, item in named.items()}
     reference = next(iter(curves.values()))
-    shown = [k for k in sorted(range(-H, H + 1), key=abs) if k == 0 or reference[:, H + k].any()]
+    present = np.any([curve.any(axis=0) for curve in curves.values()], axis=0)
+    shown = [k for k in sorted(range(-H, H + 1), key=abs) if k == 0 or present[H + k]]
     gains, below = panels(ax, 2)
     for j, (name, curve) in enumerate(curves.items()):
         style: dict[str, Any] = {"linestyle": DASHES[j % len(DASHES)]}
@@ -64,19 +66,32 @@ def bode(
         if j > 0:
             error = np.linalg.norm(curve - reference, axis=1)
             below.plot(grid, _positive(error), color="0.15", label=literal(name), **style)
-        gains.plot([], [], color="0.15", label=literal(name), **style)
+        if len(curves) > 1:
+            gains.plot([], [], color="0.15", label=literal(name), **style)
     for colour, k in enumerate(shown if len(shown) > 1 else []):
         gains.plot([], [], color=f"C{colour}", label=f"harmonic {k:+d}" if k else "harmonic 0")
     _finish(gains, below, grid, errors=len(curves) > 1)
-    gains.set_title(literal(title))
+    gains.set_title(literal(title if len(curves) > 1 else f"{title} ({next(iter(curves))})"))
     return figure_of(gains)
 
 
-def frequency_range(exponents: Array) -> tuple[float, float]:
-    """A decade beyond the slowest and the fastest of these exponents."""
+def frequency_range(exponents: Array, omega: float) -> tuple[float, float]:
+    """A decade beyond the slowest and the fastest of these exponents, and past 2ω."""
     sizes = abs(exponents)
     sizes = sizes[sizes > 1e-9 * sizes.max(initial=0)]
-    return (float(sizes.min() / 10), float(sizes.max() * 10)) if sizes.size else (0.1, 10.0)
+    low, high = (sizes.min() / 10, sizes.max() * 10) if sizes.size else (0.1, 10.0)
+    return float(low), float(max(high, 2.5 * omega))
+
+
+def with_peaks(grid: Array, exponents: Array, omega: float, H: int) -> Array:
+    """Add to a rising grid the peaks that it would step over: a mode resonates at Im λ + kω."""
+    shifts = omega * np.arange(-H - 1, H + 2) if omega else np.zeros(1)
+    poles = (exponents[exponents.real != 0, None] + 1j * shifts).ravel()
+    poles = poles[(poles.imag > grid[0]) & (poles.imag < grid[-1])]
+    steps = np.diff(grid)[np.searchsorted(grid, poles.imag) - 1]
+    sharp = poles[steps > abs(poles.real) / 2]
+    added = (sharp.imag[:, None] + sharp.real[:, None] * _ACROSS_A_PEAK).ravel()
+    return np.union1d(grid, added[(added > grid[0]) & (added < grid[-1])])
 
 
 def _finish(gains: Axes, below: Axes, grid: Array, errors: bool) -> None:
@@ -86,7 +101,8 @@ def _finish(gains: Axes, below: Axes, grid: Array, errors: bool) -> None:
     for ax in (gains, below) if errors else (gains,):
         if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
             ax.set_yscale("log")
-        ax.legend(fontsize="small", ncols=1 + (len(ax.get_legend_handles_labels()[0]) > 4))
+        if entries := len(ax.get_legend_handles_labels()[0]):
+            ax.legend(fontsize="small", ncols=1 + (entries > 4))
     gains.set_ylabel("gain")
     below.set_ylabel("error, all harmonics shown" if errors else "phase (degrees)")
     below.set_xlabel("input frequency ν (rad/s)")
@@ -104,8 +120,7 @@ def _by_label(responses: Any) -> dict[Any, Any]:
         for item in responses if isinstance(responses, list | tuple) else [responses]:
             if not isinstance(item, LTPSystem | ReducedModel):
                 raise InputError(f"responses must be systems or models, found {item!r:.60}")
-            name = label(item)
-            named[f"{name} ({len(named) + 1})" if name in named else name] = item
+            named[distinct_label(item, named)] = item
     if not named:
         raise InputError("responses is empty")
     return named
@@ -117,20 +132,23 @@ def label(source: LTPSystem | ReducedModel) -> str:
     return f"{source.method}, order {source.order}"
 
 
-def _grid(frequencies: Any, responses: list[Any]) -> Array:
+def distinct_label(source: LTPSystem | ReducedModel, taken: Collection[Any]) -> str:
+    name = label(source)
+    return f"{name} ({len(taken) + 1})" if name in taken else name
+
+
+def _grid(frequencies: Any, responses: list[Any], H: int) -> Array:
     if frequencies is not None:
         grid = numeric_array("frequencies", frequencies, real=True)
         if grid.ndim != 1 or grid.size < 2:
             raise InputError(f"frequencies must list two or more, found shape {grid.shape}")
         return grid
-    known = [item.exponents for item in responses if isinstance(item, ReducedModel)]
+    known = [item for item in responses if isinstance(item, ReducedModel)]
     if not known:
         raise InputError("frequencies must be given unless a reduced model is among the responses")
-    exponents = np.concatenate(known)
-    # An even grid would step over the lightly damped peaks.
-    sharp = exponents[(exponents.imag > 5 * abs(exponents.real)) & (exponents.real != 0)]
-    peaks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-3, -1, 0, 1, 3])
-    return np.union1d(np.geomspace(*frequency_range(exponents), POINTS), peaks.ravel())
+    exponents = np.concatenate([model.exponents for model in known])
+    omega = max(model.omega for model in known)
+    return with_peaks(np.geomspace(*frequency_range(exponents, omega), POINTS), exponents, omega, H)
 
 
 def _channel(item: Any, grid: Array, H: int, column: int, row: int) -> Array:

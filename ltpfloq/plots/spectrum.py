@@ -60,7 +60,8 @@ def convergence(modes: Modes, *, ax: Axes | None = None) -> Figure:
     residuals = np.maximum([step.residual for step in history], np.finfo(float).eps)
     gained = np.diff([step.found for step in history], prepend=0) > 0
     ax.semilogy(steps, residuals, ".-", linewidth=1, label="the mode being sought")
-    ax.semilogy(steps[gained], residuals[gained], "o", color="C2", label="a mode converged")
+    if gained.any():
+        ax.semilogy(steps[gained], residuals[gained], "o", color="C2", label="a mode converged")
     if 0 < modes.iterations < len(history):
         check = (modes.iterations + 0.5, len(history) + 0.5)
         ax.axvspan(*check, color="0.93", zorder=0, label="checking for missed modes")
