@@ -2,13 +2,10 @@
 
 import argparse
 import json
-import multiprocessing
 import signal
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,11 +16,13 @@ import ltpfloq as lf
 from benchmarks import ROOT, peers, report, scoring, trials
 from ltpfloq.archive import write_atomically
 
-PYMOR = "pyMOR samdp"
+CONTENDERS = ("dominant_modes", "sadpa", "rightmost_modes", "all_modes", "pymor")
+PYMOR = CONTENDERS[-1]
 RIGHTMOST = 4
-CONTENDERS = ("dominant_modes", "rightmost_modes", PYMOR)
-# An error estimate counts as too small if it is exceeded this many times over, beyond rounding.
-SLACK, ROUNDING = 10, 1e-10
+# The most states for which `all_modes` is tried, if the system is periodic and if it is not.
+DENSE_STATES = (12, 200)
+# The rounding in the matrices of a manufactured system moves its exponents by this share.
+ROUNDING = 1e-10
 
 
 class OverTime(BaseException):
@@ -34,56 +33,70 @@ def _over_time(*_):
     raise OverTime
 
 
-def _answer(trial, contender, method):
+def _answer(trial, contender):
     """The exponents, and the Modes if there are any."""
     if contender == PYMOR:
         return peers.samdp_call(trial.plain, trial.count, 1e-10)()[0], None
     if contender == "rightmost_modes":
         modes = lf.rightmost_modes(trial.build(), RIGHTMOST)
+    elif contender == "all_modes":
+        modes = lf.all_modes(trial.build())
     else:
+        method = "sadpa" if contender == "sadpa" else "auto"
         modes = lf.dominant_modes(trial.build(), trial.count, method=method)
     return modes.exponents, modes
 
 
-def _attempt(trial, contender, options):
+def _attempt(trial, contender, limit):
     signal.signal(signal.SIGPROF, _over_time)
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            signal.setitimer(signal.ITIMER_PROF, options.limit)
-            found, modes = _answer(trial, contender, options.method)
+            signal.setitimer(signal.ITIMER_PROF, limit)
+            found, modes = _answer(trial, contender)
         except OverTime:
-            return {"outcome": "over time"}
+            return {"outcome": "over time", "cpu": limit}
         except Exception as error:
             outcome = "refused" if isinstance(error, lf.LTPError) else "crashed"
             return {"outcome": outcome, "message": repr(error)[:300]}
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
     record = {"outcome": "answered", "cpu": round(time.process_time() - start, 2)}
-    job = (trial.rightmost, RIGHTMOST) if "rightmost" in contender else (trial.truth, trial.count)
+    job = {
+        "rightmost_modes": (trial.rightmost, RIGHTMOST),
+        "all_modes": (trial.truth, len(trial.truth.exponents)),
+    }.get(contender, (trial.truth, trial.count))
     faults, errors = scoring.score(found, *job, **trial.comparison)
     said = [str(w.message)[:300] for w in caught if w.category is lf.AccuracyWarning]
     record |= faults | {"warned": bool(said), "message": " ".join(said), "understated": 0}
-    if modes is not None and trial.every_mode:
-        record["understated"] = int(np.sum(errors > SLACK * modes.errors + ROUNDING * abs(found)))
+    if modes is not None and trial.exact:
+        record["understated"] = int(np.sum(errors > modes.errors + ROUNDING * abs(found)))
     return record
 
 
-def examine(options, name):
-    """The records of all the contenders that can take one system."""
-    trial = trials.trial(name)
-    able = {
+def takes_part(contender, name, trial):
+    """Whether the contender gets this system. The dearer ones get a share, to bound the run."""
+    states = len(trial.truth.exponents)
+    turn = int(name) % 4 if name.isdigit() else None
+    return {
         "dominant_modes": True,
-        "rightmost_modes": trial.every_mode and (not name.isdigit() or int(name) % 2 == 0),
+        "sadpa": turn == 1 and states <= 80,
+        "rightmost_modes": trial.every_mode and turn in (0, 2, None),
+        "all_modes": trial.every_mode and states <= DENSE_STATES[trial.plain is not None],
         PYMOR: trial.plain is not None and find_spec("pymor") is not None,
-    }
+    }[contender]
+
+
+def examine(name, contenders, limit):
+    """The records of those of the contenders that take one system."""
+    trial = trials.trial(name)
     common = {"name": name, "system": trial.description, "constant": trial.plain is not None}
     with threadpool_limits(1):
         records = [
-            common | {"contender": contender} | _attempt(trial, contender, options)
-            for contender in options.contender or CONTENDERS
-            if able[contender]
+            common | {"contender": contender} | _attempt(trial, contender, limit)
+            for contender in contenders
+            if takes_part(contender, name, trial)
         ]
     for record in filter(is_fault, records):
         print(json.dumps(record), file=sys.stderr, flush=True)
@@ -116,38 +129,54 @@ def tally(records):
 
 
 def summary(records):
-    ours, rightmost, pymor = ([r for r in records if r["contender"] == c] for c in CONTENDERS)
+    ours, sadpa, rightmost, dense, pymor = (
+        [record for record in records if record["contender"] == name] for name in CONTENDERS
+    )
+    shared = {record["name"] for record in pymor}
     columns = {
         "`dominant_modes`": tally(ours),
+        '`method="sadpa"`': tally(sadpa),
         "`rightmost_modes`": tally(rightmost),
-        "`dominant_modes`, time-invariant": tally([r for r in ours if r["constant"]]),
-        f"{PYMOR}, the same": tally(pymor) | {"error estimates too small": "-"},
+        "`all_modes`": tally(dense),
+        "`dominant_modes`, time-invariant": tally([r for r in ours if r["name"] in shared]),
+        "pyMOR `samdp`, the same": tally(pymor) | {"error estimates too small": "-"},
     }
     rows = [[key, *(column[key] for column in columns.values())] for key in tally([])]
     return report.table(["", *columns], rows)
 
 
+def _options(arguments):
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    add = parser.add_argument
+    add("--random", type=int, default=200, help="manufactured systems (200)")
+    add("--only", nargs="+", metavar="NAME", help="seeds, or names of models")
+    add("--contender", action="append", choices=CONTENDERS)
+    add("--limit", type=float, default=60, help="CPU seconds for each answer (60)")
+    add("--resume", action="store_true", help="keep the output's records, and skip what they cover")
+    add("--update", action="store_true", help="keep the output's records, and replace those rerun")
+    add("--output", type=Path, default=ROOT / "build" / "accuracy.json")
+    options = parser.parse_args(arguments)
+    for name in options.only or ():
+        if not name.isdigit() and name not in trials.names(0):
+            parser.error(f"--only takes seeds or {', '.join(trials.names(0))}; found {name!r}")
+    return options
+
+
 def main(arguments=None):
     """Exit with 1 if ltpfloq crashed, or gave a false or repeated mode or a silent miss."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("--random", type=int, default=220, help="manufactured systems (220)")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="seeds, or names of models")
-    parser.add_argument("--contender", action="append", choices=CONTENDERS)
-    parser.add_argument("--method", default="auto", help="of dominant_modes")
-    parser.add_argument("--limit", type=float, default=60, help="CPU seconds for each answer (60)")
-    parser.add_argument("--jobs", type=int, default=2, help="processes (2)")
-    parser.add_argument("--output", type=Path, default=ROOT / "build" / "accuracy.json")
-    options = parser.parse_args(arguments)
-    names = options.only or trials.names(options.random)
-    for name in (name for name in names if not name.isdigit() and name not in trials.names(0)):
-        parser.error(f"--only takes seeds or {', '.join(trials.names(0))}; found {name!r}")
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        records = [r for found in pool.map(partial(examine, options), names) for r in found]
+    options, records = _options(arguments), {}
+    if (options.resume or options.update) and options.output.exists():
+        records = {(r["name"], r["contender"]): r for r in json.loads(options.output.read_text())}
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    with write_atomically(options.output) as temporary:
-        Path(temporary).write_text(json.dumps(records, indent=1) + "\n")
-    print(summary(records), report.hardware(), sep="\n\n")
-    ours = tally([record for record in records if record["contender"] != PYMOR])
+    for name in options.only or trials.names(options.random):
+        contenders = options.contender or CONTENDERS
+        if options.resume:
+            contenders = [c for c in contenders if (name, c) not in records]
+        records |= {(name, r["contender"]): r for r in examine(name, contenders, options.limit)}
+        with write_atomically(options.output) as temporary:
+            Path(temporary).write_text(json.dumps(list(records.values()), indent=1) + "\n")
+    print(summary(list(records.values())), report.hardware(), sep="\n\n")
+    ours = tally([record for record in records.values() if record["contender"] != PYMOR])
     return int(
         any(ours[k] for k in ("false modes", "repeated families", "silent misses", "crashes"))
     )

@@ -10,7 +10,9 @@ import reference_systems as ref
 from benchmarks import DATA, scoring
 from benchmarks.problems import COUNT
 
-SIZES = (4, 12, 30, 80, 12, 30, 200, 700, 20, 2000, 50)
+SIZES = (4, 12, 30, 80, 8, 20, 150, 6, 16, 50, 12)
+# Every 17th system has this many states instead, which no dense method is given.
+LARGE = 600
 MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
 SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")
 LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
@@ -27,6 +29,7 @@ class Trial:
     plain: ref.Plain | None = None  # given if pyMOR can take it: real and time-invariant
     every_mode: bool = True  # whether `truth` holds the whole spectrum
     comparison: dict = field(default_factory=dict)
+    exact: bool = False  # whether `truth` is good enough to judge error estimates by
 
     @property
     def count(self):
@@ -46,7 +49,8 @@ def names(random):
 
 def _manufactured(seed):
     # The cycles have coprime lengths, so every combination comes up.
-    n, spectrum = SIZES[seed % len(SIZES)], ref.SPECTRA[seed % len(ref.SPECTRA)]
+    n = LARGE if seed % 17 == 9 else SIZES[seed % len(SIZES)]
+    spectrum = ref.SPECTRA[seed % len(ref.SPECTRA)]
     options = {"modulation": MODULATIONS[seed % len(MODULATIONS)], "mass": seed % 3 == 1}
     options |= {"real": seed % 13 != 5, "inputs": 1 + seed % 4 // 3, "outputs": 1 + seed % 4 // 2}
     made = ref.manufactured(seed, n, spectrum, **options)
@@ -57,6 +61,7 @@ def _manufactured(seed):
         ref.Truth(made.exponents, made.dominance),
         made.plain if options["real"] and not options["modulation"] else None,
         comparison={"omega": made.plain.omega},
+        exact=True,
     )
 
 

@@ -40,10 +40,12 @@ def balanced_truncations(B, C):
     """The transfer functions of the extension's balanced truncations, by the square-root method."""
 
     def gramian_factor(ports):
-        # For a diagonal R, the Lyapunov equation is solved entry by entry.
-        gramian = -(ports @ ports.conj().T) / np.add.outer(EXPONENTS, EXPONENTS)
-        values, vectors = linalg.eigh(gramian, subset_by_index=[N - 50, N - 1])
-        return vectors * np.sqrt(values.clip(0))
+        # The trapezoidal rule in log t. Forming the Gramian would lose the small Hankel values.
+        step = 0.3
+        times = np.exp(np.arange(-36, 13, step))
+        return np.hstack(
+            [np.sqrt(step * t) * np.exp(EXPONENTS * t)[:, None] * ports for t in times]
+        )
 
     reach, observe = gramian_factor(B), gramian_factor(C.conj().T)
     U, hankel, Vh = linalg.svd(observe.conj().T @ reach)

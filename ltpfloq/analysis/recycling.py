@@ -66,7 +66,7 @@ class Recycler:
     def _learn(self) -> None:
         """Add the last correction; only now, so that a single solve pays nothing."""
         if self._latest is not None:
-            self._basis.append(np.hstack(list(self._latest)), keep=1e-4)
+            self._basis.append(list(self._latest), keep=1e-4)
             self._small = DenseSolver(self._basis.projected()) if self._basis.size else None
             self._latest = None
 

@@ -40,9 +40,13 @@ class Transfer(ABC):
     def phv(self, s: complex, harmonics: int = 0) -> Array:
         """g(s) as (outputs, inputs, 2H+1), with every harmonic that is not negligible."""
 
+    def at_points(self, points: Array, harmonics: int = 0) -> Array:
+        """g(s) as (len(points), outputs, inputs, 2H+1)."""
+        return stacked([self.phv(s, harmonics)[None] for s in points], axis=0)
+
     def values(self, frequencies: Array) -> Array:
         """g(iν) as (len(frequencies), outputs, inputs, 2H+1)."""
-        return stacked([self.phv(1j * nu)[None] for nu in frequencies], axis=0)
+        return self.at_points(1j * np.asarray(frequencies))
 
     def sample(self, frequencies: Array) -> tuple[Array, Array]:
         """`values`, and the size of the error in each."""
@@ -75,7 +79,7 @@ def phv_gain(values: Array) -> Array:
 def principal_harmonics(transfer: Transfer, s: object, harmonics: object) -> Array:
     """The PHV in its public shape, (..., 2H+1, outputs, inputs)."""
     points, count = checked_points(s), checked_harmonics(harmonics)
-    values = np.array([resized(transfer.phv(point, count), count) for point in points.ravel()])
+    values = resized(transfer.at_points(points.ravel(), count), count).copy()
     return np.moveaxis(values, -1, 1).reshape(*points.shape, -1, *values.shape[1:3])
 
 

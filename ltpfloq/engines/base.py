@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,8 +38,8 @@ from ltpfloq.system.matrices import SparseMatrix
 if TYPE_CHECKING:
     from ltpfloq.system.periodic import PeriodicSystem
 
-# How well a user's solver, or an unpreconditioned one, must do to serve as a preconditioner.
-_LOOSE = 1e-4
+# What a user's whole solver is asked for, when it serves as the spatial preconditioner.
+_LOOSE = 1e-8
 
 
 class BaseEngine(Engine, Backend):
@@ -54,21 +55,26 @@ class BaseEngine(Engine, Backend):
         self, system: PeriodicSystem, shift: complex, solver: object = None, exact: bool = False
     ) -> SpatialSolver:
         choice, shift = read_choice(solver).available_on(self), complex(shift)
-        readable = has_mean_entries(system)
-        with self.stage("preconditioner set-up"):
-            inner = None
-            if readable or choice.plugin is not None:
-                inner = self._mean_inverse(system, shift, choice)
-        if inner is not None and (inner.exact or not exact):
+        inner = self.spatial_preconditioner(system, shift, choice)
+        if inner is not None and inner.exact:
             return inner
-        return KrylovInverse(
-            self,
-            MeanMatrix(system, shift),
-            choice,
-            inner,
-            (lambda: self._fallback(system.layout, mean_rows(system, shift))) if readable else None,
-            1e-12 if exact else _LOOSE,
-        )
+
+        def fallback() -> SpatialSolver:
+            return near_shift(
+                system, shift, lambda s: self._fallback(system.layout, mean_rows(system, s))
+            )[0]
+
+        matrix, readable = MeanMatrix(system, shift), has_mean_entries(system)
+        return KrylovInverse(self, matrix, choice, inner, fallback if readable else None, exact)
+
+    def spatial_preconditioner(
+        self, system: PeriodicSystem, shift: complex, choice: SolverChoice
+    ) -> SpatialSolver | None:
+        """The factors, the cycle or the plug-in inside `spatial_solver`; None if there are none."""
+        if not has_mean_entries(system) and choice.plugin is None:
+            return None
+        with self.stage("preconditioner set-up"):
+            return self._mean_inverse(system, shift, choice)
 
     def _mean_inverse(
         self, system: PeriodicSystem, shift: complex, choice: SolverChoice
@@ -114,11 +120,14 @@ class BaseEngine(Engine, Backend):
         method = choice.method or "lu"
         if method == "lu":
             method = tuned_lu(self, layout.n, lambda: graph_structure(layout, [matrix]))
+        if method == "levelled" and layout.team.size == 1:
+            method = "lu"  # time steps solve one column at a time, which levels only slow down
         with self.stage("preconditioner set-up"):
             inner = self.inverse(layout, rows, method, choice.options)
-        if inner.exact or not exact:
+        if inner.exact:
             return inner
-        return KrylovInverse(self, matrix, choice, inner, lambda: self._fallback(layout, rows))
+        fallback = partial(self._fallback, layout, rows)
+        return KrylovInverse(self, matrix, choice, inner, fallback, exact)
 
     def largest_eigenpairs(
         self,

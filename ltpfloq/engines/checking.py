@@ -97,11 +97,15 @@ def _check_adjoints(
         rung = ladder(operator, choice)[0]
         with build(rung, operator, shift, choice, choice.options) as whole:
             harmonic = _probe(system, depth, lambda x, adjoint: whole.apply(x, adjoint, _TOL))
-    with engine.spatial_solver(system, shift.real, choice) as spatial:
-        mean = _probe(
-            system, 0, lambda x, adjoint: spatial.solve(x[:, :, 0].T, adjoint).T[..., None]
-        )
-    for (gap, nonlinearity), where in ((harmonic, shift), (mean, shift.real)):
+    findings = [(harmonic, shift)]
+    spatial = engine.spatial_preconditioner(system, complex(shift.real), choice)
+    if spatial is not None:
+        with spatial:
+            mean = _probe(
+                system, 0, lambda x, adjoint: spatial.solve(x[:, :, 0].T, adjoint).T[..., None]
+            )
+        findings.append((mean, shift.real))
+    for (gap, nonlinearity), where in findings:
         # One that iterates inside is linear, and its own adjoint, only to its tolerance.
         if nonlinearity > 0.3:
             problems.append(f"at the shift {where:.4g} it is far from a linear map")
@@ -110,7 +114,7 @@ def _check_adjoints(
                 f"at the shift {where:.4g} its adjoint is off by {gap:.0e}: it must apply the "
                 "conjugate transpose of the forward map"
             )
-    return max(harmonic[0], mean[0])
+    return max(gap for (gap, _), _ in findings)
 
 
 def _random_functions(system: PeriodicSystem, depth: int, count: int, seed: int) -> Array:

@@ -63,7 +63,7 @@ class ShiftedSolver(Resource, Protocol):
 
 
 class SpatialSolver(Resource, Protocol):
-    """The inverse of one spatial matrix if `exact`, else a preconditioner for it."""
+    """The inverse of one spatial matrix if `exact`, else an approximation to it."""
 
     exact: bool
     solves: int
@@ -112,7 +112,7 @@ class Engine(Resource, Protocol):
     def spatial_solver(
         self, system: PeriodicSystem, shift: complex, solver: object = None, exact: bool = False
     ) -> SpatialSolver:
-        """(shift E₀ − A₀)⁻¹. Unless `exact`, a preconditioner for it may come back instead."""
+        """(shift E₀ − A₀)⁻¹. Unless `exact`, an iterative solver may stop well short of it."""
 
     def factor(
         self, layout: Layout, rows: Any, solver: object = None, exact: bool = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from ltpfloq.engines.backend import Backend, FactorError
 from ltpfloq.engines.choice import SolverChoice
-from ltpfloq.engines.iteration import ROUNDING, Equation, iterate
+from ltpfloq.engines.iteration import ROUNDING, Equation, iterate, lengths
 from ltpfloq.engines.plugins import PluginFunction, PluginInverse
 from ltpfloq.engines.protocols import Array, SpatialSolver
+from ltpfloq.engines.real_pairs import in_pairs
 from ltpfloq.engines.structure import Structure, has_mean_entries, is_real, suits_multigrid
 from ltpfloq.errors import ConvergenceError
 
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 ITERATION_LIMIT = 1000
 _LEVELLED_FROM = 4000
+_EXACT = 1e-12
+# What a solve that need not be exact aims for, and the iterations it may spend. A shared basis
+# grown by single multigrid cycles ends more than twice as large as one grown by solves this good.
+_CLOSE, _CLOSE_LIMIT = 1e-7, 50
 
 
 def default_method(backend: Backend, system: PeriodicSystem) -> str:
@@ -102,7 +108,10 @@ class MeanMatrix:
 
 
 class KrylovInverse(SpatialSolver):
-    """A solve to `tol` by a Krylov method, with a second solver to turn to if it stalls."""
+    """A solve by a Krylov method, with a second solver to turn to if it stalls.
+
+    Unless `exact`, it settles for what a few dozen iterations give, if they give anything.
+    """
 
     def __init__(
         self,
@@ -111,35 +120,55 @@ class KrylovInverse(SpatialSolver):
         choice: SolverChoice,
         inner: SpatialSolver | None,
         fallback: Callable[[], SpatialSolver] | None,
-        tol: float = 1e-12,
+        exact: bool,
     ) -> None:
-        self._matrix, self._inner, self._fallback, self._tol = matrix, inner, fallback, tol
+        self._matrix, self._inner, self._fallback = matrix, inner, fallback
         self._krylov = backend.krylov(matrix.layout, choice.options)
-        self.exact = tol <= 1e-12
-        self.solves = 0
+        self._plain_krylov = lambda: backend.krylov(matrix.layout, None)
+        self._team = matrix.layout.team
+        self.exact = exact
+        self.solves = self.iterations = 0
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
-        rhs = np.array(np.atleast_2d(block.T), dtype=complex, order="C")
-        self.solves += len(rhs)
-        if len(rhs) == 0:
-            return block.copy()
-        outcome = iterate(self._krylov, self._equation(adjoint), rhs, self._tol, ITERATION_LIMIT)
-        if outcome.failure is not None and self._fallback is not None and self._inner is not None:
-            self._inner.close()
-            self._inner, self._fallback = self._fallback(), None
-            outcome = iterate(self._krylov, self._equation(adjoint), rhs, self._tol, 20)
-        if outcome.failure is not None:
+        columns = block[:, None] if block.ndim == 1 else block
+        self.solves += columns.shape[1]
+
+        def each(rhs: Array) -> Array:
+            answer = np.empty(rhs.shape, complex)
+            for j, column in enumerate(rhs.T):
+                answer[:, j] = self._solved(np.array([column], complex), adjoint)[0]
+            return answer
+
+        if self._matrix.real and not np.iscomplexobj(block):
+            return in_pairs(self._team, each, columns).reshape(block.shape)
+        return each(columns).reshape(block.shape)
+
+    def _solved(self, rhs: Array, adjoint: bool) -> Array:
+        limit = ITERATION_LIMIT if self.exact or self._inner is None else _CLOSE_LIMIT
+        equation = self._equation(adjoint)
+        outcome = iterate(self._krylov, equation, rhs, _EXACT if self.exact else _CLOSE, limit)
+        self.iterations += outcome.iterations
+        if outcome.failure is None:
+            return outcome.x
+        if not self.exact:
+            left, size = lengths(self._team, np.vstack([rhs - equation.apply(outcome.x), rhs]))
+            if left <= 0.9 * size:
+                return outcome.x
+        if self._fallback is None or self._inner is None:
             raise ConvergenceError(
                 f"a spatial solve stalled ({outcome.failure}); try solver='lu', or a better "
                 "preconditioner of your own"
             )
-        x = outcome.x.real if self._matrix.real and not np.iscomplexobj(block) else outcome.x
-        return x.T.reshape(block.shape)
+        logging.getLogger("ltpfloq").info("a spatial solve: %s; moving to an LU", outcome.failure)
+        self._inner.close()
+        self._krylov.close()
+        self._inner, self._krylov, self._fallback = self._fallback(), self._plain_krylov(), None
+        return self._solved(rhs, adjoint)
 
     def _equation(self, adjoint: bool) -> Equation:
         matrix, inner = self._matrix, self._inner
         return Equation(
-            matrix.layout.team,
+            self._team,
             lambda x: matrix.apply(x.T, adjoint).T,
             lambda x: x.copy() if inner is None else inner.solve(x.T, adjoint).T,
             lambda: matrix.sizes(not adjoint),

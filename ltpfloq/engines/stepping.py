@@ -32,7 +32,7 @@ class InitialValueProblem:
     ) -> None:
         self.engine, self.system, self.times, self.rtol = engine, system, times, rtol
         self.team, self._forcing = system.team, forcing
-        self.span = float(times[-1] - times[0]) or system.period or 1 / system.rate
+        self.span = float(times[-1] - times[0]) or min(system.period, 1 / system.rate)
         gaps = np.diff(times)
         self.longest_step = system.period / 4 if not system.constant else np.inf
         self.first_step = min(float(gaps[gaps > 0].min(initial=self.span)), self.longest_step)

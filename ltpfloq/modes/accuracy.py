@@ -17,6 +17,11 @@ def warn_of_shortfall(
             cause = f'N = {harmonics} harmonics are too few; raise it, or use harmonics="auto"'
         elif system.rough:
             cause = f"A or E is not smooth, so harmonics up to N = {modes.harmonics} leave a rest"
+        elif any(block.outside > max(tol, block.residual / 2) for block in modes._blocks):
+            cause = (
+                f"N = {modes.harmonics} harmonics do not resolve them, as happens to a mode whose "
+                "size varies by many decades over the period"
+            )
         else:
             cause = (
                 "rounding limits them, as it does a mode that is ill-conditioned or whose size "

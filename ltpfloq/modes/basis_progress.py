@@ -10,6 +10,7 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_steps import Wish
 
 _PATIENCE = 10  # rounds
+_FORECAST_FROM = 200  # vectors
 
 
 class Progress:
@@ -23,6 +24,7 @@ class Progress:
     def __init__(self) -> None:
         self.rate, self.slow = 0.0, False
         self._before: list[Wish] = []
+        self._coverage: list[tuple[int, float]] = []
         self._worst, self._slow_rounds = np.inf, 0
         self.restart()
 
@@ -31,7 +33,7 @@ class Progress:
         self._least, self._idle = np.inf, 0
 
     def note(self, of_modes: Sequence[Wish], of_response: Sequence[Wish]) -> None:
-        """Take in a round's residuals. Raises ConvergenceError if they have long stopped falling."""
+        """Take in a round's residuals, and give up if they have long stopped falling."""
         ratios = [
             now.leftover.size / then.leftover.size
             for then in self._before
@@ -48,3 +50,15 @@ class Progress:
         self._least = min(self._least, logs.sum())
         if self._idle > _PATIENCE:
             raise ConvergenceError("the residuals have stopped falling")
+
+    def forecast(self, size: int, excess: float, reach: float) -> None:
+        """Give up if, at its power law so far, the response's excess needs a basis past ``reach``.
+
+        That is so when the ports excite all modes alike, as random or point ports can.
+        """
+        earlier = [record for record in self._coverage if 2 * record[0] <= size]
+        self._coverage.append((size, excess))
+        if earlier and size >= _FORECAST_FROM and excess > 1:
+            power = np.log(earlier[-1][1] / excess) / np.log(size / earlier[-1][0])
+            if np.log(excess) > power * np.log(reach / size) and reach < np.inf:
+                raise ConvergenceError("the response needs too large a basis")

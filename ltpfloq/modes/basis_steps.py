@@ -12,6 +12,7 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import MOST_FACTORS, BasisGrowth
 from ltpfloq.modes.basis_residuals import Leftover, strongest_factors
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.fingerprint import field_layout
 from ltpfloq.modes.frozen_phases import FrozenPhases
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.system import harmonics
@@ -20,6 +21,7 @@ from ltpfloq.system.arrays import Array
 _WIDTH = 24  # new directions on each side in a round, at least
 _AMBITION = 0.1  # the share of a residual that is left for a later round
 _MOMENTS = 4  # at each of the user's shifts
+_WHOLE_SPACE = 300  # states, up to which the basis would soon hold them all anyway
 _LARGEST_BASIS = 2000
 
 
@@ -45,8 +47,12 @@ class BasisSteps:
         self._others: list[complex] = []
 
     def start(self) -> None:
-        """Fill the basis with the ports, their responses at the shifts, and any modes that were given."""
+        """Fill the basis with the ports, their responses at the shifts, and any given modes."""
         growth, mass = self._growth, self._system.E.terms[0]
+        if self._system.n <= _WHOLE_SPACE:
+            field = field_layout(self._system.layout, self._system.fields)
+            growth.append([np.vstack([field.identity().toarray()] * self._system.fields)])
+            return
         blocks = []
         for adjoint, port in zip((False, True), self._system.ports, strict=True):
             columns = np.hstack(list(port.terms))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ltpfloq.engines.protocols import Engine
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import ConvergenceError, InputError
 from ltpfloq.modes.accuracy import warn_of_shortfall
+from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, family_spacing
 from ltpfloq.modes.checkpoint import Checkpoint
@@ -87,16 +89,22 @@ def dominant_modes(
     with select_engine(core, engine) as chosen:
         keeper = None if checkpoint is None else Checkpoint(checkpoint, core)
         request = _resumed(request, scaling, start, keeper)
-        search = {"auto": _automatic, "sadpa": sadpa, "dpa": dpa}[method]
+        automatic = partial(_automatic, keeper=None if keeper is None else keeper.basis)
+        searches: dict[str, Callable[..., Modes]] = {"auto": automatic, "sadpa": sadpa, "dpa": dpa}
         try:
-            return scaling.restored(search(scaled, chosen, request))
+            modes = scaling.restored(searches[method](scaled, chosen, request))
+            if keeper is not None:
+                keeper.basis.discard()
+            return modes
         except ConvergenceError as error:
             found = error.modes or Modes([], [], omega=core.omega, system=scaled)
             error.modes = scaling.restored(found)
             raise
 
 
-def _automatic(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Modes:
+def _automatic(
+    system: PeriodicSystem, engine: Engine, request: SearchRequest, keeper: BasisCheckpoint | None
+) -> Modes:
     plain = request.solver is None and request.max_iterations is None
     if plain and system.assembled and floquet_work(system) <= _DENSE_WORK:
         modes = _dense(system, request)
@@ -104,7 +112,7 @@ def _automatic(system: PeriodicSystem, engine: Engine, request: SearchRequest) -
             return modes
     if system.time_invariant or system.singular_mass:
         return sadpa(system, engine, request)
-    return shared_basis(system, engine, request)
+    return shared_basis(system, engine, request, keeper)
 
 
 def _dense(system: PeriodicSystem, request: SearchRequest) -> Modes | None:

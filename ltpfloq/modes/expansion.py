@@ -15,6 +15,9 @@ from ltpfloq.system import harmonics
 # The functions that one factorisation of a time-invariant system should yield, and the most
 # applications of it in a row. With harmonics the solves are iterative, and none comes cheap.
 YIELD, MOST_MOMENTS = 12, 4
+# The first one yields this many times more, if that is at most so many entries on a rank: it lies
+# among the slow modes, which are the wanted ones more often than not.
+FIRST_FACTOR, FIRST_ENTRIES = 6, 10_000_000
 
 Solve = Callable[[Array, bool], Array]
 
@@ -58,8 +61,8 @@ def sampled(window: Window, projection: Projection, shift: complex) -> Sample:
     whole = model + missing
     scale = ports.sizes[1] * np.linalg.norm(harmonics.norms(system.team, whole))
     if projection.size:
-        adjoint = projection.response(shift, ports.forcing(True), adjoint=True)[0]
-        scale += ports.sizes[0] * np.linalg.norm(harmonics.norms(system.team, adjoint))
+        adjoint = projection.coordinates(shift, ports.forcing(True), adjoint=True)
+        scale += ports.sizes[0] * np.linalg.norm(adjoint)
     size, outer = float(np.linalg.norm(ports.observed(whole))), 0.0
     if window.N:
         whole[..., 1:-1] = 0
@@ -103,7 +106,8 @@ def correct(
     # factors serve the other poles too.
     value = block.exponent
     solve = plain_solve(window, beside(system, value + 1e-3 * abs(value.real), 1e-7))
-    _expand(window, projection, solve, solve(defect.right, False), solve(defect.left, True))
+    left = defect.left[:0] if projection.left is projection.right else defect.left
+    _expand(window, projection, solve, solve(defect.right, False), solve(left, True))
 
 
 def _expand(
@@ -112,11 +116,15 @@ def _expand(
     """Add the functions, and higher moments too where the factors at hand make them cheap."""
     system = window.system
     doubled = holds_real_functions(system) and system.team.any(right.imag.any())
-    moments = min(-(-YIELD // max(len(right) * (1 + doubled), 1)), MOST_MOMENTS)
+    width = len(right) + len(left) * (projection.left is projection.right)
+    moments = min(-(-YIELD // max(width * (1 + doubled), 1)), MOST_MOMENTS)
+    rows = int(np.diff(system.layout.offsets).max())
+    if not projection.size and FIRST_FACTOR * YIELD * rows <= FIRST_ENTRIES:
+        moments *= FIRST_FACTOR
     sides = []
     for adjoint, first in ((False, right), (True, left)):
         blocks = [beyond(system, [], first)]
-        for _ in range(moments - 1 if system.time_invariant else 0):
+        for _ in range(moments - 1 if system.time_invariant and len(first) else 0):
             x = solve(system.mass(blocks[-1], adjoint=adjoint), adjoint)
             blocks.append(beyond(system, blocks, x))
         sides.append(np.concatenate(blocks))

@@ -5,7 +5,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ltpfloq.errors import ConvergenceError, warn
+from ltpfloq.errors import ConvergenceError
+from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, family_spacing
 from ltpfloq.modes.collection import ModeCollection
@@ -146,15 +147,9 @@ class Findings:
         )
 
     def result(self, window: Window, complete: bool, evidence: str) -> Modes:
-        """The wanted modes, with a warning if some of them did not reach the tolerance."""
-        modes, tol = self._modes(window, complete, evidence), self.request.tol
-        short = [b for b in modes._blocks if b.residual > tol and b.outside > tol / 2]
-        if short:
-            warn(
-                f"{sum(block.size for block in short)} of the modes reached only a residual of "
-                f"{max(block.residual for block in short):.0e}, not tol={tol:g}, and exponents "
-                f"within {max(block.error for block in short):.0e}: {self.truncation(window)}"
-            )
+        """The wanted modes, with a warning if some are less accurate than was asked."""
+        modes = self._modes(window, complete, evidence)
+        warn_of_shortfall(self.system, modes, self.request.tol, self.request.harmonics)
         return modes
 
     def truncation(self, window: Window) -> str:

@@ -32,6 +32,7 @@ class Track:
         dominance: Its dominance.
         estimate: The part of its residual that lies outside the basis, as last sketched.
         goal: The estimate that it has to reach.
+        accuracy: The residual in the small system that was last asked of Newton's method.
         caution: A factor on that goal, below 1 once a sketch has proved too hopeful.
         surveyed: Its dominance in the survey, until Newton's method has confirmed that.
         roughness: Its share in harmonics that the survey hardly resolved.
@@ -45,6 +46,7 @@ class Track:
     dominance: float
     estimate: float = 10.0
     goal: float = 0.0
+    accuracy: float = np.inf
     caution: float = 1.0
     surveyed: float | None = None
     roughness: float = 0.0
@@ -56,6 +58,11 @@ class Track:
     def active(self) -> bool:
         """Whether the basis has to grow for this track's sake."""
         return not self.accepted and self.estimate > self.goal
+
+    @property
+    def rough(self) -> bool:
+        """Whether the basis is good enough for it, but the small problem is not yet solved."""
+        return not self.accepted and self.estimate <= self.goal < self.accuracy
 
 
 def padded(basis: SpatialBasis, block: ModeBlock) -> ModeBlock:

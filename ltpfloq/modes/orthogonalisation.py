@@ -55,7 +55,8 @@ def _plain(x: Array) -> Array:
 
 def empty_space(system: PeriodicSystem, engine: Engine, N: int) -> SearchSpace:
     if holds_real_functions(system):
-        return RealSpace(system.layout, 0, 64)
+        # Untouched pages cost no memory, so generous room saves copies for free.
+        return RealSpace(system.layout, 0, 64 if system.layout.size > 10**5 else 320)
     return engine.search_space(system.layout, N, 32)
 
 

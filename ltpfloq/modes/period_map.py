@@ -4,6 +4,7 @@ The map is approximate, since it only has to point at modes: the coefficients ar
 pieces of the period, and each piece takes a few steps with one factorisation.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -125,8 +126,11 @@ class PeriodMap:
             margin = 2 * leaders.discrepancy + 1e-3 * abs(exponent.real)
             return exponent.real + margin >= leaders.cut
 
+        self._calibrate()
         for number in range(MOST_ROUNDS + leaders.count):
             guesses = self._guesses(engine, number)
+            if guesses is None:
+                return leaders.cut > -np.inf
             if not guesses:
                 return False
             if not wanted(guesses[0].exponent):
@@ -135,8 +139,25 @@ class PeriodMap:
                 return False
         return False
 
-    def _guesses(self, engine: Engine, seed: int) -> list[Guess]:
-        """The largest multipliers of the map with the known modes taken out."""
+    def _calibrate(self) -> None:
+        """Learn how far the map's growth rates are off, from the modes that are known already."""
+        leaders, system = self.leaders, self.system
+        blocks = leaders.collection.blocks
+        for block in blocks:
+            value = block.exponent
+            # Faster growth than its own would drown a mode, and the steps do not follow every one.
+            lead = max(other.exponent.real for other in blocks) - value.real
+            followed = lead * system.period < 15 and abs(value - self.centre) <= self.reach
+            if not followed or (system.real and value.imag < 0):
+                continue
+            x, dual = (harmonics.evaluate(f, system.omega, 0.0) for f in (block.right, block.left))
+            last = deque(self._steps(x[0], value.real, {0: lambda state: state}), maxlen=1)[0]
+            gain = abs(system.team.sum(np.vdot(dual[0], system.E.apply_at(0.0, last))))
+            if gain:
+                leaders.discrepancy = max(leaders.discrepancy, abs(np.log(gain)) / system.period)
+
+    def _guesses(self, engine: Engine, seed: int) -> list[Guess] | None:
+        """The largest multipliers with the known modes taken out; None if all underflow."""
         leaders, system = self.leaders, self.system
         rates = [block.exponent.real for block in leaders.collection.blocks] or [self.centre]
         # What the steps leak into a known mode must be taken out before it outgrows the rest.
@@ -144,7 +165,7 @@ class PeriodMap:
         every = max(1, int(self.pieces / (1 + spread / 2)))
         times = range(0, self.pieces, every)
         stops = {j: leaders.deflation(j * system.period / self.pieces) for j in times}
-        level = min(rates)
+        level = max(min(rates), leaders.cut)
 
         def apply(x: Array) -> Array:
             x = real_if_possible(system, x)
@@ -153,8 +174,9 @@ class PeriodMap:
             return x
 
         start = apply(system.layout.random(1, seed)[:, 0])
-        if not 0 < length(system.team, start) < np.inf:
-            return []
+        size = length(system.team, start)
+        if not 1e-100 < size < np.inf:
+            return None if size < 1 else []
         missing = leaders.count - leaders.collection.count
         count, tol = (missing + 2, 1e-5) if missing > 0 else (2, 1e-4)
         values, vectors = engine.largest_eigenpairs(

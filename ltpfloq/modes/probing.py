@@ -64,7 +64,7 @@ class AxisSurvey:
         peaks = band.sign * peaks[(band.low <= peaks) & (peaks <= band.high)]
         frequencies = np.concatenate([frequencies, peaks])
         # Just off the axis, where a neutral mode's pole is not.
-        shifts = 1j * frequencies + 1e-9 * abs(frequencies)
+        shifts = complex(projection.probing_axis()) * frequencies + 1e-9 * abs(frequencies)
         doubt = _residuals(projection, spectrum, shifts, False)
         doubt = doubt * _residuals(projection, spectrum, shifts, True) / abs(shifts)
         best = shifts[np.argmax(np.nan_to_num(doubt))]
@@ -93,7 +93,7 @@ class AxisSurvey:
         """Close the first band, since the search spaces can learn nothing more from it."""
         limit = max(1e-3 * self._findings.threshold, 1e-6 * sample.scale)
         if sample.error > limit:
-            self._mismatches.append(sample.shift.imag)
+            self._mismatches.append(_frequency(sample))
         self._close(sample)
 
     def _close(self, sample: Sample) -> None:
@@ -101,7 +101,7 @@ class AxisSurvey:
         self._worst = max(self._worst, sample.error)
         if not self._findings.enough and sample.size > 1e-6 * sample.scale:
             # With too few modes found, agreement is not enough: nothing at all may be left.
-            self._leftovers.append((self._findings.collection.count, sample.shift.imag))
+            self._leftovers.append((self._findings.collection.count, _frequency(sample)))
 
     @property
     def unsettled(self) -> list[float]:
@@ -123,7 +123,7 @@ class AxisSurvey:
 
     def evidence(self, reach: float) -> str:
         """What the probes showed in the end. Poles were followed up to the decay rate `reach`."""
-        where = f"{self.probes} probes of the imaginary axis up to {self.highest:.2g}"
+        where = f"{self.probes} probes of the response at rates up to {self.highest:.2g}"
         threshold = self._findings.threshold
         if not threshold:
             return f"The ports see no other mode: {where} found nothing left of the response."
@@ -133,6 +133,10 @@ class AxisSurvey:
             f"that dominance proved to be a mode. Modes that decay faster than {reach:.2g} and "
             "cancel each other in the response cannot be ruled out."
         )
+
+
+def _frequency(sample: Sample) -> float:
+    return sample.shift.imag or sample.shift.real
 
 
 def _residuals(projection: Projection, spectrum: Spectrum, shifts: Array, adjoint: bool) -> Array:

@@ -38,7 +38,7 @@ class Projection:
     def __init__(self, system: PeriodicSystem, engine: Engine, ports: DeflatedPorts) -> None:
         self.system, self.ports = system, ports
         self.right = empty_space(system, engine, ports.N)
-        self.left = empty_space(system, engine, ports.N)
+        self.left = self._left_space(engine)
         random = system.layout.random(SKETCH_ROWS, 1).T
         self._sketchers = []
         for a, e in (
@@ -52,6 +52,9 @@ class Projection:
         self.sketches = [np.zeros((0, SKETCH_ROWS * (2 * self.ports.N + 1)), complex)] * 4
         self.project_ports()
 
+    def _left_space(self, engine: Engine) -> SearchSpace:
+        return empty_space(self.system, engine, self.ports.N)
+
     def close(self) -> None:
         self.right.close()
         self.left.close()
@@ -59,6 +62,10 @@ class Projection:
     @property
     def size(self) -> int:
         return self.right.size
+
+    def probing_axis(self) -> complex:
+        """The direction from the origin in which the response shows every dominant pole."""
+        return 1j
 
     def sketch(self, x: Array, adjoint: bool = False) -> Array:
         """The random rows of right-hand sides: (functions, rows)."""
@@ -115,12 +122,11 @@ class Projection:
     def _append(self, right: Array, left: Array) -> None:
         system = self.system
         images = self._images(right, left)
-        rows = np.split(self.right.inner(np.concatenate(images[2:])).conj().T, 2)
-        self.right.extend(right)
-        self.left.extend(left)
-        columns = np.split(self.left.inner(np.concatenate(images[:2])), 2, axis=1)
+        rows, columns = self._borders(right, left, images)
         grown = []
-        for matrix, row, column in zip((self.A, self.E), rows, columns, strict=True):
+        for matrix, row, column in zip(
+            (self.A, self.E), np.split(rows, 2), np.split(columns, 2, axis=1), strict=True
+        ):
             full = np.hstack([np.vstack([matrix, row]), column])
             grown.append(full.real if holds_real_functions(system) else full)
         self.A, self.E = grown
@@ -130,6 +136,13 @@ class Projection:
         ]
         self.inputs = np.concatenate([self.inputs, self._seen(left, self.ports.inputs)])
         self.outputs = np.concatenate([self.outputs, self._seen(right, self.ports.outputs)])
+
+    def _borders(self, right: Array, left: Array, images: list[Array]) -> tuple[Array, Array]:
+        """Extend V and W. Return the new rows of Ã above those of Ẽ, and the new columns."""
+        rows = self.right.inner(np.concatenate(images[2:])).conj().T
+        self.right.extend(right)
+        self.left.extend(left)
+        return rows, self.left.inner(np.concatenate(images[:2]))
 
     def _images(self, right: Array, left: Array) -> list[Array]:
         """L V, E V, L* W and E* W in the window."""
@@ -142,12 +155,16 @@ class Projection:
 
     def restart(self, right: Array, left: Array) -> None:
         """Replace V and W by V X and W Y, for X and Y with orthonormal columns."""
-        self.left.restart(left.astype(complex))
-        self.right.restart(right.astype(complex))
+        right, left = self._replace_spaces(right, left)
         self.A, self.E = (left.conj().T @ matrix @ right for matrix in (self.A, self.E))
         self.sketches = [(right, left)[i // 2].T @ rows for i, rows in enumerate(self.sketches)]
         self.inputs = combined(self.inputs, left.conj())
         self.outputs = combined(self.outputs, right.conj())
+
+    def _replace_spaces(self, right: Array, left: Array) -> tuple[Array, Array]:
+        self.left.restart(left.astype(complex))
+        self.right.restart(right.astype(complex))
+        return right, left
 
     def widen(self) -> None:
         """Follow the ports to a wider window. Ã and Ẽ do not change."""
@@ -163,14 +180,17 @@ class Projection:
                 self.sketches[i][some] = self.sketch(image, i >= 2)
         self.project_ports()
 
+    def coordinates(self, shift: complex, rhs: Array, adjoint: bool = False) -> Array:
+        """The projected solution of (sE - L) x = rhs in V, or of its adjoint in W."""
+        pencil = shift * self.E - self.A
+        projected = (self.right if adjoint else self.left).inner(rhs)
+        return self.system.team.broadcast(solved(pencil.conj().T if adjoint else pencil, projected))
+
     def response(self, shift: complex, rhs: Array, adjoint: bool = False) -> tuple[Array, Array]:
         """The projected solution of (sE - L) x = rhs, or of its adjoint, and its residual."""
         system = self.system
-        trial, test = (self.left, self.right) if adjoint else (self.right, self.left)
         if not self.size:
             return np.zeros_like(rhs), rhs
-        pencil = shift * self.E - self.A
-        pencil, projected = pencil.conj().T if adjoint else pencil, test.inner(rhs)
-        x = trial.combine(system.team.broadcast(solved(pencil, projected)))
+        x = (self.left if adjoint else self.right).combine(self.coordinates(shift, rhs, adjoint))
         weighted = (np.conj(shift) if adjoint else shift) * system.mass(x, adjoint=adjoint)
         return x, rhs - weighted + system.operator(x, adjoint=adjoint)

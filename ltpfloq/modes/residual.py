@@ -71,7 +71,11 @@ def images(system: PeriodicSystem, functions: Array, adjoint: bool = False) -> t
 
 def squares(functions: Array) -> Array:
     """Squared magnitudes summed over the functions: (rows, harmonics)."""
-    return np.asarray(sum(f.real**2 + f.imag**2 for f in functions))
+    total = np.square(functions[0].real)
+    total += np.square(functions[0].imag)
+    for function in functions[1:]:
+        total += squares(function[None])
+    return np.asarray(total)
 
 
 def _row_sizes(system: PeriodicSystem, adjoint: bool, rates: Array) -> Array:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.constraints import with_constraints_known
+from ltpfloq.modes.head_start import modes_resembling
 from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.line_search import LineSearch
 from ltpfloq.modes.period_map import PeriodMap
@@ -36,7 +39,10 @@ class Outcome:
 
 def search_rightmost(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Outcome:
     """Find at least `request.count` rightmost modes, with sparse solves alone. Collective."""
-    scaled, rows, columns = equilibrate(system.with_ports(None, None))
+    # A user's own solver knows the matrices as they were given.
+    unaided = read_choice(request.solver).plugin is None
+    scaled, rows, columns = equilibrate(system.with_ports(None, None), unaided)
+    scaled = with_constraints_known(scaled, engine, request.solver)
     with ExitStack() as stack:
         window = stack.enter_context(Window(scaled, engine, 4, request.harmonics, request.solver))
         leaders = Leaders(window, request.count, request.tol)
@@ -45,7 +51,7 @@ def search_rightmost(system: PeriodicSystem, engine: Engine, request: SearchRequ
             window.widen(block.harmonics)
             leaders.keep(leaders.polished(block.right, block.left))
         search = _search_constant if system.time_invariant else _search_periodic
-        complete, evidence, solves = search(leaders, engine, request.solver, stack)
+        complete, evidence, solves = search(leaders, engine, request, stack)
         solves += window.solves
     margin = 2 * leaders.discrepancy
     failures = [
@@ -64,9 +70,9 @@ def search_rightmost(system: PeriodicSystem, engine: Engine, request: SearchRequ
 
 
 def _search_constant(
-    leaders: Leaders, engine: Engine, solver: object, stack: ExitStack
+    leaders: Leaders, engine: Engine, request: SearchRequest, stack: ExitStack
 ) -> tuple[bool, str, int]:
-    search = LineSearch(leaders, engine, solver, stack)
+    search = LineSearch(leaders, engine, request.solver, stack)
     search.begin()
     line = search.clear()
     if line is not None:
@@ -87,13 +93,13 @@ def _mean_of(system: PeriodicSystem) -> PeriodicSystem:
 
 
 def _search_periodic(
-    leaders: Leaders, engine: Engine, solver: object, stack: ExitStack
+    leaders: Leaders, engine: Engine, request: SearchRequest, stack: ExitStack
 ) -> tuple[bool, str, int]:
     """The period map finds what its steps resolve. Beyond that, the mean system points the way.
 
     No integrator can be trusted alone: one that damps stiff modes damps fast oscillations too.
     """
-    system = leaders.system
+    system, solver = leaders.system, request.solver
     window = stack.enter_context(Window(_mean_of(system), engine, 0, None, solver))
     mean = Leaders(window, leaders.count, 1e-6)
     sweeps = LineSearch(mean, engine, solver, stack)
@@ -105,7 +111,14 @@ def _search_periodic(
         line = sweeps.clear(limit=limit if limit > -np.inf else np.inf, effort=0.1)
     except ConvergenceError as error:
         log.info("the mean system could not be searched: %s", error)
-    leading = [b.exponent for b in mean.collection.blocks if b.exponent.real >= mean.cut]
+    if system.singular_mass and line is not None:
+        # Constraints leave fewer modes than states, and as many as the mean system has.
+        leaders.count = min(leaders.count, mean.collection.count) or leaders.count
+    first = [b for b in mean.collection.blocks if b.exponents.real.max() >= mean.cut]
+    if not request.guesses:
+        for block in modes_resembling(system, engine, request, first):
+            leaders.keep(block)
+    leading = [block.exponent for block in first]
     centre = float(np.median([z.real for z in leading] or [0.0]))
     reach, stepped, solves, tried = 0.0, False, 0, set()
 

@@ -15,6 +15,7 @@ from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window, first_shift, highest_frequency
 from ltpfloq.modes.restart import worth_keeping
 from ltpfloq.modes.ritz import Spectrum
+from ltpfloq.modes.symmetric_projection import SymmetricProjection, is_symmetric
 from ltpfloq.modes.verification import verified
 
 # The two search spaces are restarted at this many bytes on a rank, within these sizes.
@@ -29,7 +30,8 @@ class RitzSearch:
         self._window, self._findings = window, findings
         self._system = system = window.system
         self._ports = DeflatedPorts(window)
-        self._projection = Projection(system, engine, self._ports)
+        kind = SymmetricProjection if is_symmetric(system) else Projection
+        self._projection = kind(system, engine, self._ports)
         self._deflated: list[ModeBlock] = []
         self._highest = highest_frequency(system)
         self._spectrum: tuple[object, Spectrum] | None = None
@@ -120,7 +122,8 @@ class RitzSearch:
         slowest, highest = self.frequency_range()
         low, high = 5 * slowest, min(highest, 3 * self._system.rate)
         count = int(np.clip(np.ceil(np.log10(high / low) / 1.5), 1, 5))
-        yield from 1j * np.geomspace(low, high, 2 * count + 1)[1::2]
+        for rate in np.geomspace(low, high, 2 * count + 1)[1::2]:
+            yield complex(self.projection.probing_axis() * rate)
 
     def frequency_range(self) -> tuple[float, float]:
         """The frequency below which the response is flat, and that above which it has no pole."""

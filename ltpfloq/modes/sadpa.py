@@ -12,6 +12,7 @@ from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.candidates import DOUBT
+from ltpfloq.modes.constraints import with_constraints_known
 from ltpfloq.modes.expansion import interpolate, sampled
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.multiplicity import LARGEST_EIGENSPACE, twin
@@ -34,6 +35,7 @@ def sadpa(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Mod
     """
     system.require_ports("a search for dominant modes")
     findings = Findings(system, request)
+    system = with_constraints_known(system, engine, request.solver)
     given = [block.harmonics for block in (*request.known, *request.guesses)]
     start = max([first_depth(system), *given])
     with (

@@ -21,6 +21,7 @@ from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.basis_acceptance import accept
+from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_progress import Progress
 from ltpfloq.modes.basis_steps import BasisSteps, Wish
@@ -49,10 +50,15 @@ _SURVEY_ERROR = 1.5  # the factor by which a survey's dominance may be off
 _SKETCH_MARGIN = 0.5  # a sketch only estimates a norm
 
 
-def shared_basis(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Modes:
+def shared_basis(
+    system: PeriodicSystem,
+    engine: Engine,
+    request: SearchRequest,
+    keeper: BasisCheckpoint | None = None,
+) -> Modes:
     """Return the most dominant modes; by SADPA, from what was found, if the basis stalls."""
     with closing(BasisGrowth(system, engine, request.solver)) as growth:
-        search = _Search(growth, request)
+        search = _Search(growth, request, keeper)
         try:
             return search.run()
         except (ConvergenceError, np.linalg.LinAlgError) as error:
@@ -67,7 +73,10 @@ def shared_basis(system: PeriodicSystem, engine: Engine, request: SearchRequest)
 
 
 class _Search:
-    def __init__(self, growth: BasisGrowth, request: SearchRequest) -> None:
+    def __init__(
+        self, growth: BasisGrowth, request: SearchRequest, keeper: BasisCheckpoint | None
+    ) -> None:
+        self.keeper = keeper
         self.growth, self.request, self.system = growth, request, growth.system
         self.steps = BasisSteps(growth, request)
         self.shortlist = Shortlist(growth, request)
@@ -79,6 +88,8 @@ class _Search:
         self.fastest = float(system.team.max(rates.max(initial=0.0))) ** (1 / system.fields)
         self.hidden = np.inf  # the most dominance that a mode outside the basis could have
         self.progress = Progress()
+        budget = self.shortlist.budget
+        self.reach = np.inf if system.n <= budget else budget
 
     @property
     def covered(self) -> bool:
@@ -88,7 +99,10 @@ class _Search:
 
     def run(self) -> Modes:
         self.steps.start()
-        while self.growth.basis.size < 3 * self.request.count and self.grow([], probing=True):
+        if self.keeper is not None:
+            self.growth.append(self.keeper.load())
+        least = min(3 * self.request.count, self.system.n)
+        while self.growth.basis.size < least and self.grow([], probing=True):
             pass
         self.rank()
         while not self.converge():
@@ -129,6 +143,9 @@ class _Search:
                     track.goal = max(track.goal, 0.1 * track.block.outside)
                 track.goal = max(track.goal, self.rounding(track))
             ready = [track for track in wanted if not (track.accepted or track.active)]
+            if rough := [track for track in shortlist.close_rivals(wanted) if track.rough]:
+                self.polish(rough)
+                continue
             if active := [track for track in shortlist.tracks if track.active]:
                 self.polish(active)
                 self.grow(active, probing=not self.covered)
@@ -170,10 +187,11 @@ class _Search:
 
         def improved(share: list[Track]) -> list[tuple[ModeBlock, float]]:
             blocks = [padded(growth.basis, track.block) for track in share]
-            goals = [max(0.08 * track.estimate, 0.5 * track.goal) for track in share]
-            blocks = polished(growth.dense, blocks, goals, self.limit)
+            blocks = polished(growth.dense, blocks, [t.accuracy for t in share], self.limit)
             return [(block, rough_dominance(growth.small, block, measure)) for block in blocks]
 
+        for track in tracks:
+            track.accuracy = max(0.08 * track.estimate, 0.5 * track.goal)
         shares = [tracks[rank :: team.size] for rank in range(team.size)]
         for track, result in zip(
             chain(*shares), chain(*team.shared_map(improved, shares)), strict=True
@@ -233,6 +251,8 @@ class _Search:
         hidden = _CONDITION * np.array([found.hidden_residue for found in probes]) / decays
         self.hidden = float(hidden.max())
         log.debug("hidden dominance %.2g, against %.2g", self.hidden, threshold)
+        if threshold:
+            self.progress.forecast(self.growth.basis.size, self.hidden / threshold, self.reach)
         excesses = np.sqrt(hidden / (threshold or 1e-6 * self.hidden or 1.0))
         return [
             Wish(found.point, bool(side), leftover, min(excess, 1e4))
@@ -245,6 +265,8 @@ class _Search:
         worst = max(tracks, key=lambda track: track.estimate, default=None)
         value, residual = (worst.block.exponent, worst.estimate) if worst else (np.nan, np.nan)
         found = sum(track.count for track in self.shortlist.tracks if track.accepted)
+        if self.keeper is not None:
+            self.keeper.offer(self.growth.basis.vectors)
         self.history.append(Iteration(complex(self.steps.shift), value, residual, found))
         log.info(
             "iteration %d: %d modes found; basis of %d%s",
@@ -265,12 +287,14 @@ class _Search:
                 f"dominance below {self.hidden:.2g}, if its condition number is below "
                 f"{_CONDITION:g} and its damping ratio above {shortlist.spectrum.damping:.1g}."
             )
-        complete = whole or not shortlist.spectrum.resonant
+        complete = whole or not (shortlist.spectrum.resonant or shortlist.settling)
         if not complete:
-            doubt = (
-                "the modulation mixes lightly damped modes, which can give faster modes large "
-                "residues that cancel in the response; give shifts to look at higher frequencies"
-            )
+            doubt = "the basis grew too large for every rival to be resolved"
+            if shortlist.spectrum.resonant:
+                doubt = (
+                    "the modulation mixes lightly damped modes, which can give faster modes large "
+                    "residues that cancel in the response"
+                )
             evidence += f" But {doubt}."
             warn(f"a more dominant mode may be missing: {doubt}")
         modes = assemble_modes(

@@ -47,23 +47,25 @@ class Shortlist:
 
     ``threshold`` is the dominance of the last wanted mode, and 0 while there are too few.
     ``misled`` says that Newton's method has not confirmed the survey, so a mode may be lost.
+    ``settling`` says that the basis is too large to be grown for modes that are yet unresolved.
     """
 
     def __init__(self, growth: BasisGrowth, request: SearchRequest) -> None:
         self._growth, self._request = growth, request
         self.tracks: list[Track] = []
         self.threshold = 0.0
+        self.budget = 900 + 10 * request.count  # the size of basis that is worth a survey
         self.spectrum = Spectrum()
-        self.misled = False
+        self.misled = self.settling = False
         self._steps, self._parts = 32 * int(np.clip(growth.system.bandwidth // 4, 1, 4)), 1
 
     def renew(self) -> None:
         """Survey the projected system, and follow what it finds. Collective."""
         small, team = self._growth.small, self._growth.system.team
-        flow, fields = SteppedFlow(small, self._steps, team), self._growth.system.fields
-        found, self.spectrum = team.on_root(
-            lambda: self._chosen(Survey(flow, self._parts, self._request.measure, fields))
-        )
+        # Resonance can yield ever faster rivals, without end.
+        self.settling |= small.n > self.budget * (0.3 if self.spectrum.resonant else 1)
+        flow = SteppedFlow(small, self._steps, team)
+        found, self.spectrum = team.on_root(lambda: self._chosen(flow))
         # A mode that has been accepted stands for what the survey sees of it.
         kept = [track for track in self.tracks if track.accepted]
         known = [padded(self._growth.basis, track.block) for track in kept]
@@ -73,25 +75,31 @@ class Shortlist:
                 < track.block.size - 0.5
             ):
                 kept.append(track)
+        if not kept:
+            raise ConvergenceError("no mode of the projected system is resolved")
         self.tracks, self.misled = kept, False
         self.set_goals(RANKED)
 
-    def _chosen(self, survey: Survey) -> tuple[list[Track], Spectrum]:
+    @np.errstate(over="raise", invalid="raise")
+    def _chosen(self, flow: SteppedFlow) -> tuple[list[Track], Spectrum]:
         """Start tracks for the wanted modes, their rivals and their neighbours."""
         small, tracks, threshold = self._growth.small, [], 0.0
         wanted: list[Track] = []
+        survey = Survey(flow, self._parts, self._request.measure, self._growth.system.fields)
         for cluster in survey.clusters:
             exponent = survey.exponents[cluster.members].mean()
             near = any(self._gap(exponent, track.block.exponent) < _NEIGHBOUR for track in wanted)
             # The residue of an ill-conditioned mode can grow severalfold as it is resolved.
             doubt = float(np.clip(survey.conditions[cluster.members].min() / 5, 1, 4))
-            doubt = doubt if len(cluster.members) == 1 else 1.0
+            doubt = doubt if len(cluster.members) == 1 and not self.settling else 1.0
             if near or doubt * cluster.strength >= 0.8 * _RIVAL * threshold:
                 block = survey.block(cluster)
                 dominance = rough_dominance(small, block, self._request.measure)
                 track = Track(block, cluster.count, dominance, surveyed=dominance, doubt=doubt)
                 track.roughness = self._edge(block)
                 track.block = shortened(small, block, 1e-3)
+                if self.settling and self._unresolved(track):
+                    continue
                 tracks.append(track)
                 wanted, threshold = self._wanted(tracks)
         rivals = [
@@ -104,7 +112,11 @@ class Shortlist:
         ratios = decays / np.maximum(sizes, 1e-300)
         mixed = (survey.purities < 0.5) & (ratios < 0.05) & (decays * small.period < 2)
         damping = float(np.clip(ratios.min(), 1e-6, 1e-3))
-        return rivals, Spectrum(sizes.min(), decays.min(), damping, mixed.any(), survey.horizon)
+        return rivals, Spectrum(sizes.min(), decays.min(), damping, mixed.any() or self.spectrum.resonant, survey.horizon)
+
+    def _unresolved(self, track: Track) -> bool:
+        leftovers = (self._growth.residuals.of_block(track.block, side) for side in (False, True))
+        return max(leftover.size for leftover in leftovers) > RANKED
 
     def _edge(self, block: ModeBlock) -> float:
         """Return the share of a surveyed block in harmonics that its steps hardly resolve."""
@@ -189,6 +201,13 @@ class Shortlist:
         tracks.sort(key=lambda track: -track.dominance)
         last = int(np.searchsorted(np.cumsum([t.count for t in tracks]), self._request.count))
         return tracks[: last + 1], tracks[last].dominance if last < len(tracks) else 0.0
+
+    def close_rivals(self, wanted: list[Track]) -> list[Track]:
+        """Return the tracks on both sides of the threshold whose order a survey cannot settle."""
+        if len(wanted) == len(self.tracks):
+            return []
+        low, high = 0.75 * self.threshold, self.tracks[len(wanted)].dominance / 0.75
+        return [track for track in self.tracks if low <= track.dominance <= high]
 
     def set_goals(self, tol: float) -> list[Track]:
         """Ask ``tol`` of the wanted tracks, and of the others what ranks them. Return the first."""

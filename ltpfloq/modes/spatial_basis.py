@@ -53,6 +53,11 @@ class SpatialBasis:
         """The number of coordinates."""
         return self._count * self._fields
 
+    @property
+    def vectors(self) -> Array:
+        """The transpose of this rank's rows of U, for one field."""
+        return self._store[: self._count]
+
     def _lifted_rows(self, coordinates: Array) -> Array:
         """Return the transpose of U c, which BLAS forms twice as fast as U c itself."""
         vectors = self._store[: len(coordinates) // self._fields]

@@ -18,7 +18,7 @@ from ltpfloq.reduction.dense_system import (
 )
 from ltpfloq.reduction.frames import smoothed
 from ltpfloq.reduction.gramians import compressed, gramian_factors
-from ltpfloq.system.harmonics import depth, resized
+from ltpfloq.system.harmonics import depth, resized, row_chunks
 
 # Below this share of the largest, a Hankel value is rounding error.
 _SMALLEST_VALUE = 1e-14
@@ -110,8 +110,8 @@ def projected(system: DenseSystem, right: Array, left: Array) -> Projection:
     V, W = system.at(right, times), adjoint(system.at(left, times))
     W = np.linalg.solve(W @ V, W)
     change = -system.at(derivative(right, system.omega), times)
-    for j in range(len(times)):
-        change[j] += system.at(system.A, times[j : j + 1])[0] @ V[j]
+    for part in row_chunks(len(times), system.order**2):
+        change[part] += system.at(system.A, times[part]) @ V[part]
     A, B, C = W @ change, W @ system.at(system.B, times), system.at(system.C, times) @ V
     reduced = replace(system, A=harmonics_of(A), B=harmonics_of(B), C=harmonics_of(C))
     return Projection(reduced, right, harmonics_of(adjoint(W)))

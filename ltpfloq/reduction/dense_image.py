@@ -22,7 +22,7 @@ from ltpfloq.reduction.standard_form import MOST_HARMONICS, standard_form
 from ltpfloq.reduction.state_bases import Selection, Turned
 from ltpfloq.system.arrays import EPSILON
 from ltpfloq.system.coefficient import Coefficient, Port
-from ltpfloq.system.harmonics import depth, shifted
+from ltpfloq.system.harmonics import depth, resized, shifted
 from ltpfloq.system.periodic import PeriodicSystem
 
 Map = Callable[[Array], Array]
@@ -48,7 +48,8 @@ class DenseImage:
         """P and Q of a block of the full system, as (states, r, 2N+1) in `dense`. Collective."""
         N = block.harmonics + min(self.system.E.bandwidth, MOST_HARMONICS)
         P, Q = block.right, self.system.mass(block.left, N, adjoint=True)
-        P, Q = (self.basis.adjoint(x).swapaxes(0, 1) for x in (P, Q))
+        N = min(N, MOST_HARMONICS * (1 if self.system.rough else 4))
+        P, Q = (self.basis.adjoint(resized(x, N)).swapaxes(0, 1) for x in (P, Q))
         return _times(self.to_state, P, adjoint=True), _times(self.from_state, Q, adjoint=True)
 
     def lifted(self, right: Array, left: Array, halved_frequency: bool) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ class DenseResponse:
         """g(iν) as (len(frequencies), outputs, inputs, 2H+1)."""
         new = np.array([nu for nu in dict.fromkeys(frequencies) if nu not in self._known])
         for chunk in np.array_split(new, 1 + len(new) // 64) if len(new) else ():
-            self._known.update(zip(chunk, self._evaluate(chunk), strict=True))
+            self._known.update(zip(chunk, self.at_points(1j * chunk), strict=True))
         return stacked([self._known[nu][None] for nu in frequencies], axis=0)
 
     @property
@@ -45,24 +45,24 @@ class DenseResponse:
         """The error in a state that the accuracy of the output allows."""
         return self.accuracy / (float(np.linalg.norm(self.system.C)) or 1.0)
 
-    def _evaluate(self, frequencies: Array) -> Array:
+    def at_points(self, points: Array, share: float = 1e-14) -> Array:
+        """g(s) anywhere, to the accuracy or to this share of the state. Nothing is remembered."""
         system = self.system
         outputs, inputs = system.D.shape[:2]
-        values = np.zeros((len(frequencies), outputs, inputs, 1), complex)
+        values = np.zeros((len(points), outputs, inputs, 1), complex)
         if system.order:
-            shifts = np.repeat(1j * frequencies, inputs)
-            rhs = np.tile(system.B.swapaxes(0, 1), (len(frequencies), 1, 1))
-            states = self._resolvent.solve(shifts, rhs, self._allowed)
+            rhs = np.tile(system.B.swapaxes(0, 1), (len(points), 1, 1))
+            states = self._resolvent.solve(np.repeat(points, inputs), rhs, self._allowed, share)
             values = matrix_product(system.C, states.swapaxes(0, 1))
-            values = values.reshape(outputs, len(frequencies), inputs, -1).swapaxes(0, 1)
+            values = values.reshape(outputs, len(points), inputs, -1).swapaxes(0, 1)
         values = added(values, system.D)
         return halved(values) if system.doubled else values
 
     @property
     def poles(self) -> Array:
-        """The poles whose peaks are higher than the accuracy."""
+        """The poles whose peaks stand well above the accuracy."""
         poles, heights = self._resonances
-        return np.asarray(poles[~(heights <= self.accuracy)])
+        return np.asarray(poles[~(heights <= 5 * self.accuracy)])
 
     def rough_peak(self) -> float:
         """A lower bound on the peak, from a few evaluations near the highest poles."""

@@ -62,22 +62,26 @@ class ErrorMeter:
     def error(self, model: Response, enough: float = np.inf) -> float:
         """The peak of the error; or, if that exceeds `enough`, just some value that does too."""
 
-        def gain(frequencies: Array) -> Array:
-            return phv_gain(added(self.reference.values(frequencies), -model.values(frequencies)))
-
-        if self.worst and enough < np.inf and (seen := gain(np.array(self.worst)).max()) > enough:
-            return float(seen)
+        if enough < np.inf and (seen := self.at_last_peaks(model)) > enough:
+            return seen
+        gain = functools.partial(self._errors, model)
         value, frequency = self._highest(gain, self._grid(model.poles), enough)
         self.worst = [*self.worst[-3:], frequency]
         return value
 
+    def at_last_peaks(self, model: Response) -> float:
+        """A lower bound on the error, from where the last few errors peaked."""
+        return float(self._errors(model, np.array(self.worst or [0.0])).max())
+
     def spot_check(self, model: Response) -> float:
         """The largest error on the grid, thinned if evaluating is dear, and at the last peaks."""
-        grid = self._grid()
-        frequencies = np.union1d(grid[:: 1 if self._cheap else 4], self.worst)
-        errors = phv_gain(added(self.reference.values(frequencies), -model.values(frequencies)))
+        frequencies = np.union1d(self._grid()[:: 1 if self._cheap else 4], self.worst)
+        errors = self._errors(model, frequencies)
         self.worst = [*self.worst[-3:], float(frequencies[errors.argmax()])]
         return float(errors.max())
+
+    def _errors(self, model: Response, frequencies: Array) -> Array:
+        return phv_gain(added(self.reference.values(frequencies), -model.values(frequencies)))
 
     def _grid(self, more: Array | None = None) -> Array:
         known = [p for p in (self.reference.poles, more) if p is not None]

@@ -74,7 +74,7 @@ def to_pymor(model: Realisation) -> Any:
     return models.LTIModel.from_matrices(R, B, C, D if D.any() else None)
 
 
-def to_mat(model: Realisation, exponents: Array, path: PathLike) -> None:
+def to_mat(model: Realisation, labels: dict[str, Array], path: PathLike) -> None:
     """A version 5 MATLAB file.
 
     No variable is named A, B or C, lest the extension be read back as the periodic system.
@@ -83,7 +83,7 @@ def to_mat(model: Realisation, exponents: Array, path: PathLike) -> None:
     variables: dict[str, Any] = {
         "omega": model.frequency,
         "K": float(count),
-        "exponents": exponents,
+        **labels,
         "B_harmonics": resized(model.B, count),
         "C_harmonics": resized(model.C, count),
         "D_harmonics": resized(model.D, count),

@@ -79,10 +79,10 @@ class IsolatedTransfer(Transfer):
         """g(s), with all of its finitely many harmonics."""
         return np.asarray(self._evaluate(np.array([s]))[0])
 
-    def values(self, frequencies: Array) -> Array:
-        """g(iν) at many frequencies at once."""
-        chunks = np.array_split(frequencies, 1 + len(frequencies) * self._form.B.size // 2**20)
-        return np.concatenate([self._evaluate(1j * chunk) for chunk in chunks if chunk.size])
+    def at_points(self, points: Array, harmonics: int = 0) -> Array:
+        """g(s) at many points at once."""
+        chunks = np.array_split(points, 1 + len(points) * self._form.B.size // 2**20)
+        return np.concatenate([self._evaluate(chunk) for chunk in chunks if chunk.size])
 
     @cached_property
     def _outputs_by_state(self) -> Array:
@@ -113,9 +113,9 @@ class HalvedTransfer(Transfer):
         """The even harmonics; the odd ones vanish."""
         return halved(self._inner.phv(s, 2 * harmonics))
 
-    def values(self, frequencies: Array) -> Array:
-        """g(iν) at many frequencies at once."""
-        return halved(self._inner.values(frequencies))
+    def at_points(self, points: Array, harmonics: int = 0) -> Array:
+        """g(s) at many points at once."""
+        return halved(self._inner.at_points(points, 2 * harmonics))
 
     def close(self) -> None:
         """Release the inner transfer."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import is_neutral
 from ltpfloq.modes.rightmost import rightmost_modes
@@ -18,10 +20,17 @@ def is_lasting(system: PeriodicSystem, block: ModeBlock) -> bool:
     return bool(block.exponents.real.max() >= -1e-8 * scale) or is_neutral(block, system.omega)
 
 
-def lasting_blocks(system: PeriodicSystem, solver: object) -> list[ModeBlock]:
-    """Every mode that does not decay, whether or not the ports see it. Collective."""
-    if is_dissipative(system):
+def lasting_blocks(
+    system: PeriodicSystem, solver: object, all_blocks: Callable[[], list[ModeBlock] | None]
+) -> list[ModeBlock]:
+    """Every mode that does not decay, whether or not the ports see it. Collective.
+
+    `all_blocks` gives all the modes, where that costs less than a search.
+    """
+    if is_dissipative(system, may_factor=solver is None):
         return []
+    if (everything := all_blocks()) is not None:
+        return [block for block in everything if is_lasting(system, block)]
     count, bare = 1, LTPSystem._of(system.with_ports(None, None))
     while True:
         blocks = rightmost_modes(bare, count, tol=MODE_TOLERANCE, solver=solver)._blocks

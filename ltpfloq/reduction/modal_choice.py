@@ -39,6 +39,7 @@ class StableModes:
         self.all_known = self.exhausted = False
         self.cheap = floquet_work(system) <= _DENSE_WORK
         self._asked = 0
+        self._all: list[list[ModeBlock] | None] = []
         if given is not None:
             self._adopt(given)
             self.all_known, self.exhausted = sum(b.size for b in given) == system.n, True
@@ -47,8 +48,9 @@ class StableModes:
         """The `count` most dominant, of a system with `beside` lasting modes. Collective."""
         if count <= 0:
             return []
-        if self.cheap and not self._asked and not self.exhausted:
-            self._find_all()
+        if not self.exhausted and (everything := self.all_blocks()) is not None:
+            self._adopt(everything)
+            self.all_known = self.exhausted = True
         if not self.exhausted and count > self._asked:
             wanted = count + beside
             modes = dominant_modes(LTPSystem._of(self._system), wanted, solver=self._solver)
@@ -71,24 +73,31 @@ class StableModes:
             total += float(np.linalg.norm(ports[0]) * np.linalg.norm(ports[1]) * gain)
         return (2 * K + 1) * total
 
-    def _find_all(self) -> None:
-        try:
-            found = floquet_blocks(self._system, 1e-10, most_work=10 * _DENSE_WORK)
-        except LTPError:
-            return
-        if found.complete and all(block.residual <= 1e-8 for block in found.blocks):
-            self._adopt(found.blocks)
-            self.all_known = self.exhausted = True
+    def all_blocks(self) -> list[ModeBlock] | None:
+        """Every mode of the system, stable or not, if they are cheap and accurate. Collective."""
+        if not self._all:
+            self._all.append(_all_blocks(self._system) if self.cheap else None)
+        return self._all[0]
 
     def _adopt(self, blocks: Sequence[ModeBlock]) -> None:
         stable = [block for block in blocks if not is_lasting(self._system, block)]
         self.units = ranked(self._system, stable, "dominance")
 
 
-def error_of_mean_modes(system: DenseSystem, order: int) -> float:
+def _all_blocks(system: PeriodicSystem) -> list[ModeBlock] | None:
+    try:
+        found = floquet_blocks(system, 1e-10, most_work=10 * _DENSE_WORK)
+    except LTPError:
+        return None
+    accurate = found.complete and all(block.residual <= 1e-8 for block in found.blocks)
+    return found.blocks if accurate else None
+
+
+def error_of_mean_modes(system: DenseSystem, order: int, earlier: DenseSystem | None) -> float:
     """The absolute error of modal truncation with A replaced by its mean: a cheap forecast.
 
-    It is zero where the mean says nothing.
+    In a projection, a pole that an `earlier` one lacks stands for a crowd of modes, so it cannot
+    be kept. The forecast is zero where the mean says nothing.
     """
     exponents, left, right = scipy.linalg.eig(system.mean, left=True)
     pairing = np.sum(left.conj() * right, axis=0)
@@ -97,8 +106,12 @@ def error_of_mean_modes(system: DenseSystem, order: int) -> float:
     B = np.tensordot(adjoint(left) / pairing[:, None], system.B, 1)
     C = np.tensordot(system.C, right, (1, 0)).swapaxes(1, 2)
     sizes = np.linalg.norm(B, axis=(1, 2)) * np.linalg.norm(C, axis=(0, 2)) / -exponents.real
-    tail = np.argsort(-sizes)[order + 1 :]
+    ranking = np.argsort(-sizes)
+    if earlier is not None and earlier.order:
+        moves = np.abs(exponents[ranking, None] - earlier.mean_eigenvalues).min(axis=1)
+        ranking = ranking[moves <= 1e-3 * np.abs(exponents[ranking])]
+    tail = np.setdiff1d(np.arange(system.order), ranking[: order + 1])
     A = np.diag(exponents[tail])[..., None]
     omitted = replace(system, A=A, B=B[tail], C=C[:, tail], D=0 * system.D, real=False)
-    response = DenseResponse(omitted, 0.1 * sizes[tail[0]])
-    return min(ErrorMeter(response, system.real, cheap=False).peak(), float(sizes[tail[0]]))
+    response = DenseResponse(omitted, 0.1 * sizes[tail].max())
+    return ErrorMeter(response, system.real, cheap=False).peak()

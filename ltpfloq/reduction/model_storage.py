@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ltpfloq.archive import PathLike, write_archive
 from ltpfloq.errors import InputError
 from ltpfloq.modes.streamed_archive import archive_writer
@@ -25,12 +27,14 @@ _SCALARS = {
     "tail_bound": float,
     "unbounded": bool,
 }
+NAMES = ("input_names", "output_names")
 _OPTIONAL = {"R", "A", "hankel_values", "error_estimate", "tail_bound"}
 
 
 def write_fields(path: PathLike, fields: dict[str, Any]) -> None:
     """Write a model. Distributed bases go through rank 0, a few megabytes at a time."""
     entries = {name: fields[name] for name in (*_ARRAYS, *_SCALARS) if fields[name] is not None}
+    entries |= {name: np.array(fields[name], str) for name in NAMES}
     bases: Bases | None = fields["_bases"]
     if bases is None:
         write_archive(path, KIND, VERSION, entries)
@@ -51,6 +55,7 @@ def fields_of(entries: dict[str, Array]) -> dict[str, Any]:
     fields |= {
         name: kind(entries[name].item()) for name, kind in _SCALARS.items() if name in entries
     }
+    fields |= {name: entries[name].tolist() for name in NAMES if name in entries}
     if "right" in entries:
         right, left = entries["right"], entries["left"]
         for functions in (right, left):

@@ -66,7 +66,7 @@ def reduce(
         room = None if order is None else max(order - reducer.lasting_order, 0)
         model = _built(reducer, method, room, error, given is not None)
         _warn_of_shortfall(reducer, model, order, error)
-    return model
+    return model._replace(input_names=system.input_names, output_names=system.output_names)
 
 
 def checked_system(system: object, solver: object, engine: str | None, what: str) -> PeriodicSystem:
@@ -149,9 +149,9 @@ def _better(
     surrogate, source = reducer.surrogate, reducer.stable_modes
     count = size if room is None else room
     if not source.cheap:
-        dense, team = surrogate.image.dense, reducer.system.team
-        forecast = team.on_root(lambda: error_of_mean_modes(dense, count)) / surrogate.peak
-        if forecast > 10 * max(reached, error or 0.0, FINEST):
+        dense, earlier, team = surrogate.image.dense, surrogate.earlier, reducer.system.team
+        forecast = team.on_root(lambda: error_of_mean_modes(dense, count, earlier)) / surrogate.peak
+        if forecast > 4 * max(reached, error or 0.0, FINEST):
             return balanced
     try:
         with warnings.catch_warnings():

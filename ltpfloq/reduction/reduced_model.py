@@ -12,16 +12,17 @@ import numpy as np
 from ltpfloq.analysis import responses, series
 from ltpfloq.analysis.arguments import checked_points
 from ltpfloq.analysis.difference import Difference
-from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import Transfer, harmonic_transfer, principal_harmonics
 from ltpfloq.archive import PathLike, read_archive
 from ltpfloq.errors import InputError
 from ltpfloq.reduction import export, model_simulation, model_storage
 from ltpfloq.reduction.bases import Bases
 from ltpfloq.reduction.isolated_transfer import HalvedTransfer, IsolatedTransfer, TriangularForm
+from ltpfloq.reduction.periodic_transfer import PeriodicTransfer
 from ltpfloq.reduction.realisation import Realisation
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
+from ltpfloq.system.ltp_system import _names
 from ltpfloq.system.threads import one_blas_thread
 
 _UNSET: Any = None
@@ -53,6 +54,8 @@ class ReducedModel:
         How the model was made, and what is known of its error.
     unbounded
         Whether the system's response grows without bound with frequency. No model follows that.
+    input_names, output_names
+        The system's labels for its channels.
     """
 
     B: Array
@@ -70,6 +73,8 @@ class ReducedModel:
     error_estimate: float | None = None
     tail_bound: float | None = None
     unbounded: bool = False
+    input_names: tuple[str, ...] = _UNSET
+    output_names: tuple[str, ...] = _UNSET
     _bases: Bases | None = None
 
     def __post_init__(self) -> None:
@@ -85,6 +90,8 @@ class ReducedModel:
             if array.shape != (self.order,):
                 raise InputError(f"{name} must have shape ({self.order},), found {array.shape}")
             object.__setattr__(self, name, array)
+        for name, count, letter in (("input_names", self.inputs, "u"), ("output_names", self.outputs, "y")):
+            object.__setattr__(self, name, _names(name, getattr(self, name), count, letter))
 
     def __repr__(self) -> str:
         error = "" if self.error_estimate is None else f", error_estimate={self.error_estimate:.2g}"
@@ -197,7 +204,8 @@ class ReducedModel:
 
     def to_mat(self, path: PathLike) -> None:
         """Write the harmonics, and the LTI extension if there is one, to a MATLAB file."""
-        export.to_mat(self._realisation, self.exponents, path)
+        labels = {name: np.array(getattr(self, name), object) for name in model_storage.NAMES}
+        export.to_mat(self._realisation, {"exponents": self.exponents, **labels}, path)
 
     def save(self, path: PathLike) -> None:
         """Write the model for `load`. With kept bases, all ranks must call this together."""
@@ -223,7 +231,7 @@ class ReducedModel:
         matrices = self._realisation
         transfer: Transfer
         if self.R is None:
-            transfer = SystemTransfer(matrices.system(), tol=1e-12)
+            transfer = PeriodicTransfer(matrices)
         else:
             transfer = IsolatedTransfer(self._form, self.D, matrices.frequency, self.real)
         return HalvedTransfer(transfer) if self.doubled else transfer

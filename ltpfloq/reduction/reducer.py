@@ -23,7 +23,7 @@ from ltpfloq.reduction.error_meter import ErrorMeter, Response, Superposed
 from ltpfloq.reduction.lasting_modes import is_lasting, lasting_blocks
 from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.modal_choice import StableModes
-from ltpfloq.reduction.port_isolation import Isolated, isolated
+from ltpfloq.reduction.port_isolation import Realised
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.surrogate import FINEST, Surrogate, stable_ports
 from ltpfloq.reduction.truncation_search import TruncationSearch
@@ -50,9 +50,10 @@ class Reducer:
     ) -> None:
         self.system, self._solver, self._keep_bases = system, solver, keep_bases
         self.feedthrough = feedthrough(system)
-        self.lasting = _merged(system, lasting_blocks(system, solver), given or ())
-        self.lasting_order = sum(block.size for block in self.lasting)
         self.stable_modes = StableModes(system, given, solver)
+        lasting = lasting_blocks(system, solver, self.stable_modes.all_blocks)
+        self.lasting = _merged(system, lasting, given or ())
+        self.lasting_order = sum(block.size for block in self.lasting)
         self._scaled, self._rows, self._columns = equilibrate(system)
         self._resources = ExitStack()
         self._kept: list[ModeBlock] = []
@@ -128,16 +129,10 @@ class Reducer:
                 break
             tol = max(needed, 1e-3 * surrogate.error)
 
-        def choose() -> tuple[Isolated, Array]:
+        def choose() -> tuple[Realised, float, Array]:
             goal = max(error / 1.02 - surrogate.error, error / 2) if error else 0.0
             found = search[0].at_order(order) if order is not None else search[0].for_error(goal)
-            allowed = 1.05 * found.error + FINEST
-            if found.error <= goal:
-                allowed = min(goal, 2 * found.error + FINEST)
-            model = isolated(
-                found.projection, found.error, allowed, lambda g: search[0].error_of(g, found.poles)
-            )
-            return model, search[0].balancing.values
+            return *search[0].realised(found, goal), search[0].balancing.values
 
         return self._assembled(*team.on_root(choose))
 
@@ -159,7 +154,7 @@ class Reducer:
                 found.append(TruncationSearch(surrogate, rest, beside))
         return found
 
-    def _assembled(self, part: Isolated, hankel_values: Array) -> ReducedModel:
+    def _assembled(self, part: Realised, error: float, hankel_values: Array) -> ReducedModel:
         model = part.model
         if self._keep_bases:
             right, left = self.surrogate.image.lifted(part.right, part.left, model.doubled)
@@ -171,7 +166,7 @@ class Reducer:
         return direct_sum([exact, model])._replace(
             method="hybrid" if exact.order else "balanced",
             hankel_values=hankel_values,
-            error_estimate=part.error + self.surrogate.error,
+            error_estimate=error + self.surrogate.error,
         )
 
     def _model_of(

@@ -16,12 +16,13 @@ import numpy as np
 from ltpfloq.analysis.peaks import resolving_grid
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.basis_growth import BasisGrowth
+from ltpfloq.modes.basis_residuals import strongest_factors
 from ltpfloq.reduction.standard_form import MOST_HARMONICS
 from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
-_SKETCH = 6
+_WEAKEST = 0.02  # of the largest residual, below which a direction waits for a later round
 _WIDTH = 10
 _RINGING = 0.25  # the damping ratio below which a mode needs a complex shift
 
@@ -45,7 +46,6 @@ class ResponseBasis:
         self._ports, self._most = system.require_ports("a reduced model"), most
         self._N = min(max(port.bandwidth for port in self._ports), 8)
         self._N += 0 if system.time_invariant else 3
-        self._probes = [self._probe(adjoint) for adjoint in (False, True)]
         self._pending: tuple[complex, list[Array]] | None = None
 
     def include(self, columns: Array) -> None:
@@ -81,41 +81,39 @@ class ResponseBasis:
             self._pending = None
             self.exhausted = idle > 3 or self.growth.basis.size >= min(self._most, self.system.n)
 
-    def _probe(self, adjoint: bool) -> Array:
-        """Random columns Ω, and beside them M* Ω for each term M of A and then of E."""
-        system = self.system
-        masses = system.E.column_sizes if adjoint else system.E.row_sizes
-        random = system.layout.random(_SKETCH, seed=1) * np.sqrt(3 / _SKETCH / masses)[:, None]
-        terms = system.A.terms + system.E.terms
-        return np.hstack([random, *(term.apply(random, not adjoint) for term in terms)])
-
     def _assess(self) -> tuple[complex, list[Array]]:
-        """Set `doubt`; return the next shift, and the two residuals that it should be applied to."""
-        growth, system = self.growth, self.system
-        ladder = system.team.on_root(self._ladder)
-        factors, sizes = [], []
-        for adjoint, x in enumerate(ladder.states):
-            points = ladder.points.conj() if adjoint else ladder.points
-            factors.append(
-                growth.basis.residual_factors(x, x * points[:, None, None], bool(adjoint))
-            )
-            sizes.append(self._sizes(factors[-1], ladder.directions[adjoint], bool(adjoint)))
-        reached = ladder.points.imag[:, None] + system.omega * orders(depth(sizes[0]))
+        """Set `doubt`; return the next shift, and the factors of the two residuals to apply it to."""
+        self.doubt, edge, shift, factors = self.system.team.on_root(self._weakest_point)
+        self._widen(edge)
+        logging.getLogger("ltpfloq").info(
+            "response basis of %d vectors: residual product %.1e", self.growth.basis.size, self.doubt
+        )
+        return shift, factors
+
+    def _weakest_point(self) -> tuple[float, float, complex, list[Array]]:
+        """The doubt, the share of the outer harmonics, the next shift and its residuals' factors."""
+        growth, ladder = self.growth, self._ladder()
+        leftovers = [
+            [growth.residuals.of_response(*one, bool(adjoint)) for one in zip(ladder.points, x, u, strict=True)]
+            for adjoint, (x, u) in enumerate(zip(ladder.states, ladder.directions, strict=True))
+        ]
+        sizes = [np.vstack([np.linalg.norm(r.sketch, axis=0) for r in side]) for side in leftovers]
+        reached = ladder.points.imag[:, None] + self.system.omega * orders(depth(sizes[0]))
         slowest, damping = _decay(ladder.poles)
         clearance = np.maximum(slowest, damping * np.abs(reached))
         weights = [np.linalg.norm(other, axis=1)[:, None] / clearance for other in sizes[::-1]]
         errors = sizes[0] * weights[0]
-        doubt = float(np.linalg.norm(errors, axis=1).max() / ladder.peak)
         shift = self._shift(reached.flat[np.argmax(errors)], ladder.poles)
-        self.doubt, shift, weights = system.team.broadcast((doubt, shift, weights))
-        self._widen(system.team.broadcast(max(_edge(x) for x in ladder.states)))
-        logging.getLogger("ltpfloq").info(
-            "response basis of %d vectors: residual product %.1e", growth.basis.size, self.doubt
-        )
         reached = np.abs(reached) if growth.basis.real else reached
         nearness = np.minimum(1.0, 3 * shift.real / np.abs(shift - 1j * reached))
-        parts = zip(factors, ladder.directions, weights, (False, True), strict=True)
-        return shift, [self._residuals(f, u, w * nearness, side) for f, u, w, side in parts]
+        factors = []
+        for side, size, weight, port in zip(leftovers, sizes, weights, self._ports, strict=True):
+            scales = weight * nearness / ((size * weight * nearness).max() or 1.0)
+            parts = [part.times(scale) for part, scale in zip(side, scales, strict=True)]
+            width = max(_WIDTH, port.count)
+            factors.append(strongest_factors(parts, growth.basis.real, _WEAKEST, width))
+        doubt = float(np.linalg.norm(errors, axis=1).max() / ladder.peak)
+        return doubt, max(_edge(x) for x in ladder.states), shift, factors
 
     def _ladder(self) -> Ladder:
         growth, system = self.growth, self.system
@@ -146,36 +144,6 @@ class ResponseBasis:
         peak = float(np.sqrt(np.sum(np.abs(seen) ** 2, axis=(0, 1, 3))).max())
         return Ladder(points, directions, states, modes.poles, peak or np.finfo(float).tiny ** 0.5)
 
-    def _sizes(self, factors: Array, directions: Array, adjoint: bool) -> Array:
-        """The norm of each harmonic of each residual, outside the basis, as (points, harmonics)."""
-        basis, small, port = self.growth.basis, self.growth.small, self._ports[adjoint]
-        seen = hermitian(basis.adjoint(self._probes[adjoint])).reshape(-1, _SKETCH, basis.size)
-        sketch = np.zeros((_SKETCH, factors.shape[2]), complex)
-        for term, image, factor in zip(
-            small.A.terms + small.E.terms, seen[1:], factors, strict=True
-        ):
-            sketch += (image - hermitian(term.apply(hermitian(seen[0]), not adjoint))) @ factor
-        sketch = sketch.reshape(_SKETCH, len(directions), -1)
-        beyond = self.system.team.sum(self._probes[adjoint][:, :_SKETCH].T @ port.terms)
-        beyond = beyond - seen[0] @ small.require_ports("a reduced model")[adjoint].terms
-        waves = port.waveforms.fourier(depth(sketch))
-        return np.asarray(
-            np.linalg.norm(sketch + np.tensordot(beyond @ directions.T, waves, (0, 0)), axis=0)
-        )
-
-    def _residuals(self, factors: Array, directions: Array, weights: Array, adjoint: bool) -> Array:
-        """The strongest directions in the weighted residuals, as local columns."""
-        growth, port = self.growth, self._ports[adjoint]
-        width = max(_WIDTH, port.count)
-        mixer = (
-            growth.mixer(weights.size, width + 2) * weights.reshape(-1, 1) / (weights.max() or 1)
-        )
-        waves = port.waveforms.fourier(depth(weights)) @ mixer.reshape(*weights.shape, -1)
-        mixed = np.tensordot(directions, waves, (0, 0))
-        mixed = mixed.real if growth.basis.real and port.real else mixed
-        forcing = np.tensordot(port.terms, mixed, ((2, 0), (0, 1)))
-        return growth.strongest(growth.outside(factors @ mixer, adjoint, forcing), 0.02, width)
-
     def _shift(self, frequency: float, poles: Array) -> complex:
         """A shift for this frequency: one that is factored already, if it is near enough."""
         if self.growth.basis.real:
@@ -196,7 +164,8 @@ class ResponseBasis:
     def _extend(self, shift: complex, residuals: list[Array]) -> int:
         """Add the preconditioned residuals; where they are few, their Krylov successors too."""
         blocks = []
-        for adjoint, block in enumerate(residuals):
+        for adjoint, factors in enumerate(residuals):
+            block = self.growth.residuals.lifted(factors, bool(adjoint))
             count = block.shape[1] * (2 if shift.imag else 1)
             room = max(_WIDTH, self.growth.basis.size // 16)
             for step in range(min(max(1, room // count), 4) if count else 0):

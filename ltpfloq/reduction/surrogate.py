@@ -19,12 +19,13 @@ from ltpfloq.modes.deflation import deflated_ports
 from ltpfloq.reduction.deflated_system import stable_image
 from ltpfloq.reduction.dense_image import DenseImage, condensed_image, projected_image
 from ltpfloq.reduction.dense_response import DenseResponse
+from ltpfloq.reduction.dense_system import DenseSystem
 from ltpfloq.reduction.error_meter import ErrorMeter
 from ltpfloq.reduction.response_basis import ResponseBasis
 from ltpfloq.reduction.standard_form import MOST_HARMONICS
 from ltpfloq.reduction.state_bases import Selection
 from ltpfloq.system.coefficient import Port
-from ltpfloq.system.harmonics import depth, resized
+from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
 #: The smallest relative error that is aimed at.
@@ -42,10 +43,18 @@ def stable_ports(system: PeriodicSystem, lasting: Sequence[ModeBlock]) -> Period
         return system
     ports = []
     for adjoint, port in enumerate(system.require_ports("a reduced model")):
-        N = min(port.bandwidth, MOST_HARMONICS) + max(block.harmonics for block in lasting)
+        reach = max(block.harmonics for block in lasting)
+        N = min(port.bandwidth, MOST_HARMONICS) + min(2 * reach, 2 * MOST_HARMONICS)
         columns = deflated_ports(system, lasting, port.harmonics(N), bool(adjoint))
         ports.append(Port.of_harmonics(columns, system.omega, system.real))
     return replace(system, B=ports[0], C=ports[1])
+
+
+def _tail_ratio(series: Array) -> float:
+    """What lies beyond the harmonics that are kept, over what lies beyond half of them."""
+    beyond = np.abs(orders(depth(series)))
+    far, near = (np.linalg.norm(series[:, beyond > MOST_HARMONICS // k]) for k in (1, 2))
+    return float(far / (near or 1.0))
 
 
 class Surrogate:
@@ -68,6 +77,8 @@ class Surrogate:
     ) -> None:
         """`lasting` modes are left out, and `kept` ones held exactly. D is the whole feedthrough."""
         self.error, self.peak = np.inf, 0.0
+        #: The projection before the present one, if the surrogate is a projection.
+        self.earlier: DenseSystem | None = None
         self._system, self._lasting, self._kept = system, lasting, kept
         self._stable = stable_ports(system, lasting)
         self._D, self._solver = D, solver
@@ -117,6 +128,7 @@ class Surrogate:
         else:
             basis.grow(min(300 * tol, 0.1))
             older, self._doubt, goal = self._projection(basis, tol), basis.doubt, basis.doubt / 10
+        self.earlier = older.dense
         basis.grow(goal)
         self._adopt(self._projection(basis, tol), tol)
         team, size = self._system.team, basis.growth.basis.size
@@ -165,7 +177,9 @@ class Surrogate:
         pair = [DenseResponse(s, 1e-5 * scale) for s in (dense, replace(dense, A=A, B=B, C=C))]
         frequencies = np.array([0.0, system.omega / 2, system.omega])
         change = added(pair[0].values(frequencies), -pair[1].values(frequencies))
-        return float(phv_gain(change).max() / (scale or 1.0)) / 2
+        parts = (system.A, system.E, *system.ports)
+        share = max(_tail_ratio(part.waveforms.fourier(part.bandwidth)) for part in parts)
+        return float(phv_gain(change).max() / (scale or 1.0)) * min(3 * share, 0.5)
 
     def _width(self) -> int:
         """The number of harmonics in a response."""

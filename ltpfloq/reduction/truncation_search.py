@@ -14,8 +14,10 @@ from ltpfloq.reduction.balancing import Balancing, Projection
 from ltpfloq.reduction.dense_response import DenseResponse
 from ltpfloq.reduction.dense_system import DenseSystem
 from ltpfloq.reduction.error_meter import Response, Superposed
+from ltpfloq.reduction.port_isolation import Realised, as_it_is, isolated
 from ltpfloq.reduction.surrogate import FINEST, Surrogate
 from ltpfloq.reduction.transitions import is_affordable, step_count
+from ltpfloq.system.harmonics import depth
 
 # An error this many times the Hankel limit puts the time grid in doubt.
 _SUSPECT = 2.5
@@ -29,6 +31,8 @@ class Truncation(NamedTuple):
     projection: Projection
     error: float
     poles: Array | None
+    #: The port-isolated form, if the error is that of this form.
+    realised: Realised | None = None
 
     @property
     def order(self) -> int:
@@ -48,7 +52,7 @@ class TruncationSearch:
         """The Hankel limit at this order, relative to the peak."""
         return self.balancing.limit(order) / self._surrogate.peak
 
-    def error_of(self, model: Response, poles: Array | None, enough: float = np.inf) -> float:
+    def _error_of(self, model: Response, poles: Array | None, enough: float = np.inf) -> float:
         """The relative error of a model of the rest; see `ErrorMeter.error` for `enough`."""
         surrogate, whole = self._surrogate, Superposed([model, *self._beside], poles)
         return surrogate.meter.error(whole, enough * surrogate.peak) / surrogate.peak
@@ -83,6 +87,18 @@ class TruncationSearch:
             found = min(found, self._measured(self._rest.order), key=_error)
         return found
 
+    def realised(self, found: Truncation, goal: float) -> tuple[Realised, float]:
+        """The model and its error: port-isolated, unless that spoils it or misses the goal."""
+        if found.realised is None and depth(found.projection.system.A):
+            allowed = 1.05 * found.error + FINEST
+            if found.error <= goal:
+                allowed = min(goal, 2 * found.error + FINEST)
+            if (form := self._isolated(found.projection, found.error, quick=False)) is not None:
+                error = self._error_of(form.model._transfer(), found.poles, allowed)
+                if error <= allowed:
+                    return form, error
+        return found.realised or as_it_is(found.projection), found.error
+
     def _smallest(self, error: float) -> Truncation:
         rank = self.balancing.rank
         # No model beats the Hankel limit in the induced norm, but the PHV shows only part of that.
@@ -114,16 +130,39 @@ class TruncationSearch:
                 projection = balancing.averaged(order)
             else:
                 projection = balancing.truncated(min(order, balancing.rank))
-            response = DenseResponse(projection.weighted(), surrogate.response.accuracy)
-            if not response.stable:
-                return Truncation(projection, np.inf, None)
-            error = self.error_of(response, response.poles, enough)
+            found = self._judged(projection, enough)
         except (ConvergenceError, np.linalg.LinAlgError):
             if not order:
                 raise
             return self._measured(0)._replace(error=np.inf)
-        logging.getLogger("ltpfloq").info("balanced order %d: error %.2e", order, error)
-        return Truncation(projection, error, response.poles)
+        logging.getLogger("ltpfloq").info("balanced order %d: error %.2e", order, found.error)
+        return found
+
+    def _judged(self, projection: Projection, enough: float) -> Truncation:
+        """The port-isolated form costs far less to evaluate, so it is measured first.
+
+        The periodic form is then swept only if it does better where the isolated one is worst.
+        """
+        surrogate = self._surrogate
+        response = DenseResponse(projection.weighted(), surrogate.response.accuracy)
+        if not response.stable:
+            return Truncation(projection, np.inf, None)
+        poles, whole = response.poles, Superposed([response, *self._beside])
+        if depth(projection.system.A):
+            least = surrogate.meter.at_last_peaks(whole) / surrogate.peak
+            if least > enough:
+                return Truncation(projection, least, poles)
+            expected = max(least, self.limit(projection.system.order), FINEST)
+            if (form := self._isolated(projection, expected, quick=True)) is not None:
+                error = self._error_of(form.model._transfer(), poles, enough)
+                least = surrogate.meter.at_last_peaks(whole) / surrogate.peak
+                if error <= 1.05 * least + FINEST and not least <= enough < error:
+                    return Truncation(projection, error, poles, form)
+        return Truncation(projection, self._error_of(response, poles, enough), poles)
+
+    def _isolated(self, projection: Projection, error: float, quick: bool) -> Realised | None:
+        tol = float(np.clip(0.03 * error, 1e-11, 1e-6))
+        return isolated(projection, 0.003 * error * self._surrogate.peak, tol, quick)
 
     def _is_suspect(self, error: float, order: int) -> bool:
         noise = max(FINEST, 3 * self._surrogate.response.accuracy / self._surrogate.peak)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,9 +17,11 @@ def positive_number(name: str, value: Any) -> float:
     """Return ``value`` as a float, if it is a finite number above zero."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive, finite number, found {value!r}")
-    return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if 0 < float(value) < math.inf:
+                return float(value)
+    raise InputError(f"{name} must be a positive, finite number, found {value!r:.60}")
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -37,6 +40,9 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def base_frequency(omega: Any, period: Any) -> float:
     """Return omega from whichever of the two is given, or 0 if neither is."""
+    for name, value in (("omega", omega), ("period", period)):
+        if value is not None and not 1e-150 < positive_number(name, value) < 1e150:
+            raise InputError(f"{name} = {value!r} is out of range: choose another unit of time")
     if period is None:
         return 0.0 if omega is None else positive_number("omega", omega)
     from_period = 2 * math.pi / positive_number("period", period)

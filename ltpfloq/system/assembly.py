@@ -9,31 +9,60 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltpfloq.errors import InputError
+from ltpfloq.system.arguments import base_frequency
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.expansion import Expansion
-from ltpfloq.system.forms import coefficient_of, expansion_of, first_matrices
-from ltpfloq.system.intake import Intake, Role, is_petsc, local_size, shape_of
+from ltpfloq.system.forms import coefficient_of, expansion_of, first_matrices, outline
+from ltpfloq.system.intake import Intake, Role, is_live, local_size, shape_of
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import SparseMatrix
 from ltpfloq.system.periodic import PeriodicSystem, identity_mass, no_feedthrough
 from ltpfloq.system.team import Team
 from ltpfloq.system.waveforms import Waveforms
 
+Timing = tuple[Any, Any]  # the caller's omega and period
 
-def _layout(squares: dict[str, Any], B: Any, C: Any, omega: float, comm: Any) -> Layout:
-    """Keep the ownership of the first distributed matrix, or else share the rows evenly."""
+
+def _surveyed(
+    squares: dict[str, Any], B: Any, C: Any, D: Any, timing: Timing, comm: Any
+) -> tuple[Layout, float]:
+    """Find the ranks, omega and the layout, and make sure that all ranks were told the same."""
     given: list[tuple[str, Role, Any]] = [(name, "square", M) for name, M in squares.items()]
     given += [("B", "input", B), ("C", "output", C)]
-    team = Team.of(comm)
-    found = [
-        (name, role, matrix)
-        for name, role, value in given
-        if value is not None
-        for matrix in first_matrices(name, value, omega, Team.alone() if comm is None else team)
-    ]
+    found: list[tuple[str, Role, Any]] = []
+    failure = None
+    # The ranks are known only once the matrices are, so an error waits until then.
+    try:
+        if given[0][2] is None:
+            raise InputError(f"{given[0][0]} must be a matrix, found None")
+        omega = base_frequency(*timing)
+        for name, role, value in given:
+            if value is not None:
+                found += [(name, role, m) for m in first_matrices(name, value, omega)]
+        told = {name: outline(name, value) for name, _, value in [*given, ("D", "", D)]}
+        told["omega"] = f"{omega:.12g}"
+    except InputError as error:
+        failure = error
     if comm is None:
-        team = next((Team.of(m.getComm()) for _, _, m in found if is_petsc(m) and m), team)
+        comm = next((m.getComm() for _, _, m in found + given if is_live(m)), None)
+    team = Team.of(comm)
+    with team.together(InputError):
+        if failure is not None:
+            raise failure
+    first = team.broadcast(told)
+    with team.together(InputError):
+        for name, form in told.items():
+            if form != first[name]:
+                raise InputError(
+                    f"{name} must be the same on every rank, found {first[name]} on rank 0 and "
+                    f"{form} on rank {team.rank}"
+                )
+    return _layout(team, found), team.broadcast(omega)
+
+
+def _layout(team: Team, found: list[tuple[str, Role, Any]]) -> Layout:
+    """Keep the ownership of the first distributed matrix, or else share the rows evenly."""
     name, _, leading = found[0]
     with team.together(InputError):
         shape = shape_of(name, leading)
@@ -64,7 +93,7 @@ def _ports(
 ) -> tuple[Port | None, Port | None, Array]:
     inputs = _port(Intake("B", "input", layout, (layout.n, None)), B, omega)
     outputs = _port(Intake("C", "output", layout, (None, layout.n)), C, omega)
-    if D is None or (isinstance(D, int | float) and D == 0):
+    if D is None or (isinstance(D, int | float | np.number) and D == 0):
         return inputs, outputs, no_feedthrough(inputs, outputs)
     if inputs is None or outputs is None:
         raise InputError("D needs both B and C, found " + ("no B" if inputs is None else "no C"))
@@ -77,11 +106,11 @@ def _square(name: str, layout: Layout) -> Intake:
     return Intake(name, "square", layout, (layout.n, layout.n))
 
 
-def first_order(A: Any, B: Any, C: Any, E: Any, D: Any, omega: float, comm: Any) -> PeriodicSystem:
+def first_order(
+    A: Any, B: Any, C: Any, E: Any, D: Any, timing: Timing, comm: Any
+) -> PeriodicSystem:
     """Read E x' = A x + B u, y = C x + D u. Collective."""
-    if A is None:
-        raise InputError("A must be a matrix, found None")
-    layout = _layout({"A": A, "E": E}, B, C, omega, comm)
+    layout, omega = _surveyed({"A": A, "E": E}, B, C, D, timing, comm)
     dynamics = coefficient_of(_square("A", layout), A, omega)
     mass = identity_mass(layout, omega)
     if E is not None:
@@ -105,12 +134,10 @@ def _placed(rows: Sparse, half: Layout, row_field: int, column_field: int) -> Sp
 
 
 def second_order(
-    M: Any, damping: Any, K: Any, B: Any, C: Any, D: Any, omega: float, comm: Any
+    M: Any, damping: Any, K: Any, B: Any, C: Any, D: Any, timing: Timing, comm: Any
 ) -> PeriodicSystem:
     """Read M q'' + damping q' + K q = B u, y = C q + D u, with the state (q, q'). Collective."""
-    if K is None:
-        raise InputError("K must be a matrix, found None")
-    half = _layout({"K": K, "M": M, "damping": damping}, B, C, omega, comm)
+    half, omega = _surveyed({"K": K, "M": M, "damping": damping}, B, C, D, timing, comm)
     layout = Layout(half.team, 2 * half.offsets)
 
     def block(name: str, value: Any, row: int, column: int, sign: int = 1) -> Expansion:

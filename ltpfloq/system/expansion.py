@@ -47,21 +47,24 @@ class Expansion:
 
     def _real_part(self) -> Expansion:
         """Return Re M(t) = sum_j Re f_j Re M_j + Re(i f_j) Im M_j."""
-        turned = self.waveforms.mixed(1j * np.eye(len(self.terms)))
-        terms = [_with_data(term, term.data.real) for term in self.terms]
-        terms += [_with_data(term, term.data.imag) for term in self.terms]
-        return Expansion(terms, Waveforms.stacked([self.waveforms, turned]).real_part())
+        mixed = [j for j, term in enumerate(self.terms) if np.iscomplexobj(term)]
+        terms = [_with_data(t, t.data.real) if np.iscomplexobj(t) else t for t in self.terms]
+        terms += [_with_data(self.terms[j], self.terms[j].data.imag) for j in mixed]
+        unit = np.eye(len(self.terms))
+        return Expansion(
+            terms, self.waveforms.mixed(np.vstack([unit, 1j * unit[mixed]])).real_part()
+        )
 
     def _imaginary_part_vanishes(self, team: Team) -> bool:
         # Random combinations of the waveforms' features stand for all times at once.
-        real, imaginary = self._real_part(), self._times(-1j)._real_part()
+        imaginary = self._times(-1j)._real_part()
         features = imaginary.waveforms.features()
-        probes = np.random.default_rng(0).standard_normal((features.shape[1], 2))
+        probes = features @ np.random.default_rng(0).standard_normal(features.shape[1])
         amplitudes = np.abs(self.waveforms.features()).sum(axis=1)
-        size = _row_sums(combined_rows(np.tile(amplitudes, 2), [abs(t) for t in real.terms]))
-        excess = max(
+        size = sum(a * _row_sums(t) for a, t in zip(amplitudes, self.terms, strict=True))
+        excess = any(
             (_row_sums(combined_rows(weights, imaginary.terms)) > _ROUNDING * size).any()
-            for weights in (features @ probes).T
+            for weights in (probes.real, probes.imag)
         )
         return not team.any(excess)
 
@@ -83,7 +86,9 @@ def _with_data(term: Sparse, data: Array) -> Sparse:
 
 
 def _row_sums(term: Sparse) -> Array:
-    return np.asarray(abs(term).sum(axis=1)).ravel()
+    sums, filled = np.zeros(term.shape[0]), np.flatnonzero(np.diff(term.indptr))
+    sums[filled] = np.add.reduceat(np.abs(term.data[: term.nnz]), term.indptr[filled])
+    return sums
 
 
 def _independent(waveforms: Waveforms, real: bool) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ltpfloq.errors import InputError
 from ltpfloq.system import harmonics
@@ -27,7 +28,7 @@ _TYPICAL_PHASES = (0.1372, 0.4419, 0.6853, 0.9007)
 
 
 def _is_function(value: Any) -> bool:
-    return callable(value) and not is_petsc(value)  # a Mat is callable too
+    return callable(value) and not (is_petsc(value) or isinstance(value, LinearOperator))
 
 
 def _is_term(value: Any) -> bool:
@@ -63,7 +64,7 @@ def _called(name: str, function: Callable[[float], Any], t: float, team: Team) -
 
 def _terms(name: str, value: Any) -> list[tuple[Any, Any]]:
     """List a constant, harmonics or a sum as pairs of a matrix and its harmonic or function."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not sp.issparse(value):  # a DOK matrix is a dict too
         for k in value:
             if isinstance(k, bool) or not isinstance(k, Integral) or abs(int(k)) > MAX_HARMONIC:
                 raise InputError(
@@ -86,14 +87,23 @@ def _terms(name: str, value: Any) -> list[tuple[Any, Any]]:
     return [(item[0], item[1]) if _is_term(item) else (item, 0) for item in value]
 
 
-def first_matrices(name: str, value: Any, omega: float, team: Team) -> list[Any]:
+def first_matrices(name: str, value: Any, omega: float) -> list[Any]:
     """Return matrices of a coefficient in any form, from which to take its size and layout."""
     if isinstance(value, Samples):
         return [value._matrices[0]]
     if _is_function(value):
         _need_period(name, omega)
-        return [_called(name, value, 0.0, team)]
+        return [_called(name, value, 0.0, Team.alone())]
     return [matrix for matrix, _ in _terms(name, value)]
+
+
+def outline(name: str, value: Any) -> str:
+    """Describe a coefficient's form, which decides the collective calls that will read it."""
+    if isinstance(value, Samples):
+        return f"{len(value._matrices)} samples"
+    if value is None or _is_function(value):
+        return "nothing" if value is None else "a function"
+    return f"terms {[f if isinstance(f, int) else 'f' for _, f in _terms(name, value)]}"
 
 
 def _waveform(name: str, factor: Any, omega: float, team: Team) -> Waveforms:
@@ -131,7 +141,7 @@ def _from_function(intake: Intake, function: Callable[[float], Any], omega: floa
     span = _span(intake, [rows(phase * 2 * np.pi / omega) for phase in _TYPICAL_PHASES])
     # Large matrices are dear to evaluate, so they get fewer samples.
     entries = int(intake.team.sum(span.first.nnz))
-    counts = (64, MOST_SAMPLES // 2) if entries < 20_000 else (16, 512)
+    counts = (64, MOST_SAMPLES // 2) if entries < 20_000 else (32, 512)
     waveforms = analysed(intake.name, lambda t: span.coordinates(rows(t)), omega, counts, 1.0)
     return _spanned(span, waveforms)
 
@@ -173,7 +183,8 @@ def coefficient_of(intake: Intake, value: Any, omega: float) -> Coefficient:
     def matrix_of(given: Any) -> Matrix:
         if not is_shell(given):
             return SparseMatrix(layout, intake.rows(given))
-        intake.checked_shape(given)
+        with layout.team.together(InputError):
+            intake.checked_shape(given)
         if layout.team.any(given.getLocalSize() != (layout.size, layout.size)):
             raise InputError(f"{name} is a shell matrix whose rows are shared out unlike the rest")
         return ShellMatrix(layout, given, name)

@@ -9,12 +9,13 @@ import numpy as np
 from ltpfloq.errors import InputError
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
-from ltpfloq.system.waveforms import MAX_HARMONIC, Waveforms, sawtooth
+from ltpfloq.system.waveforms import MAX_HARMONIC, Waveforms, sawtooth, within_reach
 
 MOST_SAMPLES = 8 * MAX_HARMONIC
 _RESOLVED = 1e-13
 _APERIODIC = 1e-6
 _MOST_JUMPS = 256
+_CLOSER_LOOK = 16
 # Phases, in periods, that no grid and no round-numbered jump will hit.
 _OFFSET = (np.sqrt(2) - 1) / MOST_SAMPLES
 _CHECKS = (np.arange(1, 6) * (np.sqrt(5) - 1) / 2) % 1.0
@@ -75,11 +76,11 @@ def _jumps(sample: _Sampler, phases: Array, scale: float) -> Array:
     return np.reshape(found, (-1, 2))
 
 
-def _chopped(series: Array, floor: Array | float) -> Array:
-    kept = np.abs(series) > np.reshape(floor, (-1, 1))
-    used = harmonics.orders(harmonics.depth(series))[kept.any(axis=0)]
-    K = min(int(np.abs(used).max(initial=0)), MAX_HARMONIC)
-    return harmonics.resized(np.where(kept, series, 0), K)
+def _chopped(name: str, series: Array, floor: Array) -> tuple[Array, Array]:
+    """Drop the harmonics below the floor or beyond reach, and return the largest of the latter."""
+    series, lost = within_reach(name, np.where(np.abs(series) > floor[:, None], series, 0), 0.0)
+    used = harmonics.orders(harmonics.depth(series))[series.any(axis=0)]
+    return harmonics.resized(series, int(np.abs(used).max(initial=0))), lost
 
 
 def analysed(
@@ -100,21 +101,30 @@ def analysed(
     while True:
         phases = _OFFSET + np.arange(count) / count
         scale = max(float(np.abs(sample(phases)).max(initial=0.0)), least_scale)
-        mismatch = _period_mismatch(name, sample, scale, omega)
+        mismatch = _period_mismatch(name, sample, phases, scale, omega)
         series = _series(sample(phases))
         misfit = np.abs(harmonics.evaluate(series, 2 * np.pi, _CHECKS) - sample(_CHECKS))
         resolved = _tail(series).max(initial=0.0) <= _RESOLVED * scale
         if resolved and misfit.max(initial=0.0) <= 100 * _RESOLVED * scale:
-            floor = np.maximum(4 * _tail(series), 2e-15 * scale)
-            return Waveforms(omega, _chopped(series, floor), mismatch * (mismatch > 1e-12 * scale))
-        if count >= most:
-            return _rough_waveforms(sample, phases, omega, scale)
+            series, lost = _chopped(name, series, np.maximum(4 * _tail(series), 2e-15 * scale))
+            # A function that seems constant may be a short pulse, so it gets a closer look.
+            if harmonics.depth(series) or count >= min(most, _CLOSER_LOOK * counts[0]):
+                error = np.maximum(lost, mismatch * (mismatch > 1e-12 * scale))
+                return Waveforms(omega, series, error)
+        elif count >= most:
+            return _rough_waveforms(name, sample, phases, omega, scale)
         count *= 2
 
 
-def _period_mismatch(name: str, sample: _Sampler, scale: float, omega: float) -> Array:
-    both = sample(np.concatenate([_CHECKS, _CHECKS + 1]))
-    mismatch = np.abs(both[:, : len(_CHECKS)] - both[:, len(_CHECKS) :]).max(axis=1)
+def _period_mismatch(
+    name: str, sample: _Sampler, phases: Array, scale: float, omega: float
+) -> Array:
+    # A lone pulse shows only where the function is farthest from its mean.
+    values = sample(phases)
+    departures = np.linalg.norm(values - values.mean(axis=1, keepdims=True), axis=0)
+    checks = np.append(_CHECKS, phases[departures.argmax()])
+    now, later = np.split(sample(np.concatenate([checks, checks + 1])), 2, axis=1)
+    mismatch = np.abs(now - later).max(axis=1)
     if mismatch.max(initial=0.0) > _APERIODIC * scale:
         raise InputError(
             f"{name} is not periodic with period {2 * np.pi / omega:.9g}: its values one period "
@@ -124,7 +134,9 @@ def _period_mismatch(name: str, sample: _Sampler, scale: float, omega: float) ->
     return np.asarray(mismatch)
 
 
-def _rough_waveforms(sample: _Sampler, phases: Array, omega: float, scale: float) -> Waveforms:
+def _rough_waveforms(
+    name: str, sample: _Sampler, phases: Array, omega: float, scale: float
+) -> Waveforms:
     """Carry the jumps by sawteeth, whose harmonics are exact, and expand the continuous rest."""
     sides = _jumps(sample, phases, scale)
     values = sample(np.concatenate([phases, _CHECKS, sides[:, 0], sides[:, 1]]))
@@ -134,10 +146,10 @@ def _rough_waveforms(sample: _Sampler, phases: Array, omega: float, scale: float
     steps, jump_phases = after - before, (sides[:, 0] + 1.5e-13) % 1.0
     series = _series(values - steps @ sawtooth(phases, jump_phases))
     floor = np.maximum(4 * _tail(series), 1e-11 * scale)
-    series = _chopped(series, floor)
+    series, lost = _chopped(name, series, floor)
     rough = len(sides) > 0 or harmonics.depth(series) > len(phases) // 64
     waveforms = Waveforms(omega, series, floor, rough, jump_phases, steps if len(sides) else None)
     # Harmonics beyond the grid's reach alias into low ones, and show only off the grid.
     misfit = np.abs(waveforms.at(_CHECKS * 2 * np.pi / omega) - checks).max(axis=1)
-    error = np.maximum(floor, misfit * (misfit > 1e-2 * scale))
+    error = np.max([floor, lost, misfit * (misfit > 1e-2 * scale)], axis=0)
     return Waveforms(omega, series, error, rough, jump_phases, waveforms.steps)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ltpfloq.errors import InputError
 from ltpfloq.system.arrays import Sparse
@@ -23,25 +24,36 @@ def is_petsc(matrix: Any) -> bool:
     return hasattr(matrix, "getOwnershipRange")
 
 
+def is_live(matrix: Any) -> bool:
+    """Say whether this is a PETSc Mat or Vec that can be asked its size without a crash."""
+    return is_petsc(matrix) and bool(matrix) and bool(matrix.getType())
+
+
 def _is_vec(matrix: Any) -> bool:
     return is_petsc(matrix) and not hasattr(matrix, "getValuesCSR")
 
 
 def is_shell(matrix: Any) -> bool:
     """Say whether this is a PETSc Mat that does not store its entries."""
-    if not is_petsc(matrix) or _is_vec(matrix):
+    if not is_live(matrix) or _is_vec(matrix):
         return False
     return not any(kind in matrix.getType() for kind in ("aij", "dense", "nest", "sell", "diag"))
 
 
 def _numeric(name: str, matrix: Any) -> Any:
+    if isinstance(matrix, LinearOperator):
+        raise InputError(f"{name} is a LinearOperator: give its entries, or a PETSc shell matrix")
+    if np.ma.isMaskedArray(matrix) and np.ma.is_masked(matrix):
+        raise InputError(f"{name} has masked entries: fill them in")
+    given = matrix
     if not sp.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
         except ValueError as error:
             raise InputError(f"{name} is not a matrix: its rows differ in length") from error
     if matrix.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, found {matrix!r:.60}")
+        found = f"entries of type {matrix.dtype}" if matrix.ndim else type(given).__name__
+        raise InputError(f"{name} must be a matrix of numbers, found {found}")
     if matrix.ndim > 2:
         raise InputError(
             f"{name} must be a matrix, found shape {matrix.shape}; "
@@ -55,7 +67,7 @@ def shape_of(name: str, matrix: Any) -> tuple[int, ...]:
     if isinstance(matrix, Rows):
         return tuple(matrix.shape[::-1] if matrix.transposed else matrix.shape)
     if is_petsc(matrix):
-        if not matrix or not matrix.getType():
+        if not is_live(matrix):
             raise InputError(f"{name} is a PETSc object that was destroyed or never set up")
         return (matrix.getSize(),) if _is_vec(matrix) else tuple(matrix.getSize())
     return tuple(_numeric(name, matrix).shape)
@@ -65,9 +77,11 @@ def local_size(matrix: Any, role: Role) -> int | None:
     """Return how many states a distributed matrix puts on this rank; None if it is whole."""
     if isinstance(matrix, Rows):
         return int(np.shape(matrix.local_rows)[0])
-    if _is_vec(matrix):
-        return int(matrix.getLocalSize())
-    return int(matrix.getLocalSize()[role == "output"]) if is_petsc(matrix) else None
+    if not is_live(matrix):
+        return None
+    return int(
+        matrix.getLocalSize() if _is_vec(matrix) else matrix.getLocalSize()[role == "output"]
+    )
 
 
 def _csr(name: str, matrix: Any, shape: tuple[int, int], rows: slice, transpose: bool) -> Sparse:
@@ -77,8 +91,10 @@ def _csr(name: str, matrix: Any, shape: tuple[int, int], rows: slice, transpose:
     if not sp.issparse(matrix):
         whole = matrix.reshape(shape)
         return sp.csr_matrix((whole.T if transpose else whole)[rows].astype(dtype))
-    # Through coordinates, since SciPy's conversions sort the caller's arrays in place and add
-    # duplicate entries in their own integer type.
+    # SciPy's conversions sort the caller's arrays in place, and add duplicate entries in their
+    # own integer type, so the arrays are taken by hand.
+    if matrix.format == "csr" and matrix.shape == shape and not transpose:
+        return _csr_slice(name, matrix, *rows.indices(shape[0])[:2], dtype)
     entries = matrix.copy().reshape(shape).tocoo()
     i, j = (entries.col, entries.row) if transpose else (entries.row, entries.col)
     height, width = shape[::-1] if transpose else shape
@@ -86,6 +102,27 @@ def _csr(name: str, matrix: Any, shape: tuple[int, int], rows: slice, transpose:
     own = (i >= start) & (i < stop)
     data = entries.data[own].astype(dtype)
     return sp.csr_matrix((data, (i[own] - start, j[own])), shape=(stop - start, width))
+
+
+def _csr_slice(name: str, matrix: Sparse, start: int, stop: int, dtype: type) -> Sparse:
+    pointers = matrix.indptr[start : stop + 1]
+    own = slice(pointers[0], pointers[-1])
+    arrays = (matrix.data[own].astype(dtype), matrix.indices[own].copy(), pointers - pointers[0])
+    try:
+        rows = sp.csr_matrix(arrays, shape=(stop - start, matrix.shape[1]))
+        rows.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"{name} is a damaged sparse matrix: {error}") from error
+    rows.sum_duplicates()
+    return rows
+
+
+def _checksum(matrix: Any) -> float:
+    """Sum the entries' sizes, to tell whether the ranks were given the same matrix."""
+    if sp.issparse(matrix):
+        matrix = matrix.data if matrix.format in ("csr", "csc", "coo") else matrix.tocoo().data
+    with np.errstate(over="ignore"):
+        return float(np.abs(matrix).sum(dtype=float))
 
 
 def _petsc_rows(name: str, matrix: Any) -> Sparse:
@@ -145,19 +182,27 @@ class Intake:
         """Return this rank's rows; real on all ranks, or complex on all. Collective."""
         team, transpose = self.layout.team, self.role == "output"
         distributed = isinstance(matrix, Rows) or is_petsc(matrix)
+        checksum = 0.0
         with team.together(InputError):
             shape = self.checked_shape(matrix)
             if not distributed:
                 own = slice(self.layout.start, self.layout.stop)
                 own = slice(None) if self.role == "feedthrough" else own
                 rows = _csr(self.name, matrix, shape, own, transpose)
+                checksum = _checksum(matrix) if team.size > 1 else 0.0
         if distributed:
             rows = self._distributed_rows(matrix, shape)
-        bad, imaginary = team.max(
-            np.array([not np.isfinite(rows.data).all(), rows.data.imag.any()])
-        )
+        complex_here = np.iscomplexobj(rows) and rows.data.imag.any()
+        findings = [not np.isfinite(rows.data).all(), complex_here, checksum, -checksum]
+        bad, imaginary, largest, least = team.max(np.nan_to_num(findings)) * [1, 1, 1, -1]
         if bad:
             raise InputError(f"{self.name} must be finite, found NaN or infinity among its entries")
+        if largest - least > 1e-9 * largest:
+            raise InputError(
+                f"{self.name} differs from rank to rank: a NumPy or SciPy matrix must be the whole "
+                "matrix on every rank. Give a PETSc Mat to distribute it, or comm=MPI.COMM_SELF "
+                "for one system on each rank"
+            )
         if not imaginary:
             real = np.ascontiguousarray(rows.data.real)
             rows = sp.csr_matrix((real, rows.indices, rows.indptr), shape=rows.shape)

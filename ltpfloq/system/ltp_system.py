@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from ltpfloq.errors import InputError
 from ltpfloq.system import assembly
-from ltpfloq.system.arguments import base_frequency, one_of
+from ltpfloq.system.arguments import one_of
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.threads import one_blas_thread
@@ -23,7 +23,7 @@ def _responses() -> Any:
 def _names(argument: str, names: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
-    if isinstance(names, str) or len(names) != count:
+    if isinstance(names, str) or not isinstance(names, Sized) or len(names) != count:
         raise InputError(f"{argument} must be a list of {count} names, found {names!r:.60}")
     return tuple(str(name) for name in names)
 
@@ -70,7 +70,7 @@ class LTPSystem:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        core = assembly.first_order(A, B, C, E, D, base_frequency(omega, period), comm)
+        core = assembly.first_order(A, B, C, E, D, (omega, period), comm)
         self._adopt(core, engine, input_names, output_names)
 
     @classmethod
@@ -96,7 +96,7 @@ class LTPSystem:
         ``M=None`` is the identity and ``damping=None`` is zero. The state is (q, q'): each rank
         holds its rows of q, then its rows of q'.
         """
-        core = assembly.second_order(M, damping, K, B, C, D, base_frequency(omega, period), comm)
+        core = assembly.second_order(M, damping, K, B, C, D, (omega, period), comm)
         return cls.__new__(cls)._adopt(core, engine, input_names, output_names)
 
     @classmethod

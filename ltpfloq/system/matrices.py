@@ -140,5 +140,7 @@ def combined_rows(weights: Sequence[complex] | Array, terms: Sequence[Sparse]) -
     total = sp.csr_matrix(terms[0].shape, dtype=dtype)
     for weight, term in zip(weights, terms, strict=True):
         if weight != 0:
-            total = total + weight * term
+            total = (
+                total + weight * term if total.nnz else (weight * term).astype(dtype, copy=False)
+            )
     return total

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ltpfloq.errors import InputError, warn
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
-from ltpfloq.system.waveforms import MAX_HARMONIC, Waveforms
+from ltpfloq.system.waveforms import MAX_HARMONIC, Waveforms, within_reach
 
 MAX_SAMPLES = 100_000
 _SAME_PHASE = 1e-7
@@ -35,14 +35,17 @@ def samples(matrices: Iterable[Any], times: Any = None) -> Samples:
         times: Their times, in any order and at any spacing. By default they are evenly spaced
             from t = 0. A last snapshot that repeats the first, one period on, is recognised.
     """
-    if sp.issparse(matrices) or not isinstance(matrices, Iterable):
+    if sp.issparse(matrices) or isinstance(matrices, Mapping | Set) or not np.iterable(matrices):
         raise InputError(f"samples needs a sequence of matrices, found {type(matrices).__name__}")
     snapshots = tuple(matrices)
     if not 1 <= len(snapshots) <= MAX_SAMPLES:
         raise InputError(f"samples needs 1 to {MAX_SAMPLES} matrices, found {len(snapshots)}")
     if times is None:
         return Samples(snapshots, None)
-    given = np.asarray(times).ravel()
+    try:
+        given = np.asarray(times).ravel()
+    except ValueError:  # ragged
+        given = np.array([None])
     if given.dtype.kind not in "iuf" or not np.isfinite(given).all():
         raise InputError(f"times must be finite real numbers, found {times!r:.60}")
     if len(given) != len(snapshots):
@@ -60,11 +63,11 @@ def _top_harmonics(series: Array) -> Array:
 
 
 def _even_fit(values: Array) -> tuple[Array, Array]:
-    series = harmonics.from_samples(values, min(values.shape[1] // 2, MAX_HARMONIC))
+    series = harmonics.from_samples(values, values.shape[1] // 2)
     return series, _top_harmonics(series)
 
 
-def _uneven_fit(values: Array, phases: Array) -> tuple[Array, Array]:
+def _uneven_fit(name: str, values: Array, phases: Array) -> tuple[Array, Array]:
     """Fit by least squares, with as many harmonics as the gaps between the samples allow."""
     gaps = np.diff(phases, append=phases[0] + 1)
     weights = np.sqrt((gaps + np.roll(gaps, 1)) / 2)
@@ -75,6 +78,11 @@ def _uneven_fit(values: Array, phases: Array) -> tuple[Array, Array]:
     K = min((len(phases) - 1) // 2, MAX_HARMONIC // 4)
     while K and np.linalg.cond(basis(K)) > _WORST_CONDITION:
         K = min(K - 1, int(0.9 * K))
+    if not K:
+        raise InputError(
+            f"the {len(phases)} samples of {name} leave a gap of {gaps.max():.1%} of the period, "
+            "and fix no harmonic: check the times and the period, or give more samples"
+        )
     series = np.linalg.lstsq(basis(K), (values * weights).T, rcond=None)[0].T
     misfit = np.linalg.norm(series @ basis(K).T - values * weights, axis=1)
     return series, np.maximum(_top_harmonics(series) * np.linalg.cond(basis(K)) ** 0.5, misfit)
@@ -127,8 +135,10 @@ def fitted(name: str, values: Array, times: Array | None, omega: float) -> Wavef
                 -2j * np.pi * grid[0] * harmonics.orders(harmonics.depth(series))
             )
         else:
-            series, error = _uneven_fit(values, phases)
+            series, error = _uneven_fit(name, values, phases)
     noise = 1e-13 * np.abs(values).max(initial=0.0)
+    series, lost = within_reach(name, series, noise)
+    error = np.maximum(error, lost)
     used = harmonics.orders(harmonics.depth(series))[(np.abs(series) > noise).any(axis=0)]
     series = harmonics.resized(series, int(np.abs(used).max(initial=0)))
     return Waveforms(omega, series, error * (error > noise))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ltpfloq.errors import InputError
+from ltpfloq.errors import ConvergenceError, InputError
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import Matrix
@@ -40,23 +40,51 @@ class ShellMatrix(_Unassembled):
         self.layout = layout
         self.real = False
         self._mat, self._name = mat, name
-        probe = layout.random(1)
-        images = [self.apply(probe, adjoint) for adjoint in (False, True)]
-        if layout.team.any(not np.isfinite(images).all()):
+        self.real = not layout.team.any(self._checked_image().imag.any())
+
+    def _checked_image(self) -> Array:
+        """Return a random real vector's image, once both products have been seen to be sound."""
+        team, name = self.layout.team, self._name
+        x, y = self.layout.random(2).T
+        try:
+            forward, backward = self.apply(x), self.apply(y, adjoint=True)
+        except ConvergenceError as error:
+            cause = str(error).strip().splitlines()[-1]
+            raise InputError(
+                f"{name} is a shell matrix, which needs mult and multTranspose; one failed: {cause}"
+            ) from error
+        if team.any(not np.isfinite([forward, backward]).all()):
             raise InputError(f"{name} is a shell matrix whose product holds NaN or infinity")
-        self.real = not layout.team.any(images[0].imag.any())
+        size = np.linalg.norm(y * forward) ** 2 + np.linalg.norm(x * backward) ** 2
+        gap, size = team.sum(np.array([y @ forward - backward.conj() @ x, size]))
+        # Loose, since a shell may difference a nonlinear function or iterate inside.
+        if abs(gap) > 1e-5 * np.sqrt(size.real):
+            raise InputError(
+                f"{name} is a shell matrix whose multTranspose is not the transpose of its mult "
+                "(it must not conjugate)"
+            )
+        return forward
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         """Multiply (local rows,) or (local rows, k). Collective."""
+        if not self._mat:
+            raise InputError(f"{self._name} is a shell matrix that has since been destroyed")
         block = x[:, None] if x.ndim == 1 else x
         result = np.empty(block.shape, dtype=complex)
         source, image = self._mat.createVecs()
+
+        def times(column: Array) -> Array:
+            source.array[:] = column
+            with self.layout.team.together():
+                (self._mat.multTranspose if adjoint else self._mat.mult)(source, image)
+            return np.array(image.array_r)
+
         try:
-            for j in range(block.shape[1]):
-                source.array[:] = block[:, j].conj() if adjoint else block[:, j]
-                with self.layout.team.together():
-                    (self._mat.multTranspose if adjoint else self._mat.mult)(source, image)
-                result[:, j] = image.array_r.conj() if adjoint else image.array_r
+            # A PETSc with real scalars would drop the imaginary part.
+            in_parts = np.iscomplexobj(block) and np.isrealobj(source.array_r)
+            for j, column in enumerate((block.conj() if adjoint else block).T):
+                found = times(column.real) + 1j * times(column.imag) if in_parts else times(column)
+                result[:, j] = found.conj() if adjoint else found
         finally:
             source.destroy()
             image.destroy()

@@ -14,6 +14,20 @@ from ltpfloq.errors import ConvergenceError, InputError, LTPError
 
 _S = TypeVar("_S")
 _T = TypeVar("_T")
+_duplicates: dict[tuple[int, ...], Any] = {}
+
+
+def _lasting(comm: Any) -> Any:
+    """Return a communicator of the same ranks. PETSc frees its own with its last object."""
+    mpi = import_module("mpi4py.MPI")
+    for standing in (mpi.COMM_WORLD, mpi.COMM_SELF):
+        if mpi.Comm.Compare(comm, standing) in (mpi.IDENT, mpi.CONGRUENT):
+            return standing
+    # One for each set of ranks, since MPI has only a few thousand.
+    members = tuple(comm.allgather(mpi.COMM_WORLD.rank))
+    if members not in _duplicates:
+        _duplicates[members] = comm.Dup()
+    return _duplicates[members]
 
 
 class Team:
@@ -41,9 +55,11 @@ class Team:
             except (ImportError, RuntimeError):  # mpi4py without an MPI library raises the latter
                 return cls.alone()
         if hasattr(comm, "tompi4py"):
-            return cls(comm.tompi4py())
+            return cls(_lasting(comm.tompi4py()))
         if not hasattr(comm, "Allreduce"):
             raise InputError(f"comm must be an MPI communicator, found {type(comm).__name__}")
+        if not comm:
+            raise InputError("comm is the null communicator: this rank is not one of its members")
         return cls(comm)
 
     def _reduce(self, value: Any, operation: str) -> Any:
@@ -100,7 +116,7 @@ class Team:
         failure: Exception | None = None
         try:
             yield
-        except Exception as error:  # noqa: BLE001
+        except Exception as error:
             failure = error
         if not self.any(failure is not None):
             return

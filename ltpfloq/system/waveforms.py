@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ltpfloq.errors import InputError
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
 
@@ -16,6 +17,19 @@ MAX_HARMONIC = 1024
 def sawtooth(phase: float | Array, jump_phases: Array) -> Array:
     """Return the zero-mean functions that step up by 1 at each of ``jump_phases`` (in periods)."""
     return np.asarray(0.5 - np.add.outer(-jump_phases, phase) % 1.0)
+
+
+def within_reach(name: str, series: Array, noise: float) -> tuple[Array, Array]:
+    """Cut series to MAX_HARMONIC, and return the largest harmonic that each has lost."""
+    K = harmonics.depth(series)
+    k, sizes = np.abs(harmonics.orders(K)), np.abs(series) * (np.abs(series) > noise)
+    lost = sizes[:, k > MAX_HARMONIC].max(axis=1, initial=0.0)
+    if lost.max(initial=0.0) > sizes[:, (k > 0) & (k <= MAX_HARMONIC)].max(initial=0.0):
+        raise InputError(
+            f"{name} varies mostly at harmonics above {MAX_HARMONIC}, the highest that is kept: "
+            "check the period"
+        )
+    return harmonics.resized(series, min(K, MAX_HARMONIC)), lost
 
 
 @dataclass(frozen=True)

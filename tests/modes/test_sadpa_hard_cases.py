@@ -178,7 +178,7 @@ def test_a_fixed_depth_that_is_too_small_is_named():
 
 def test_rough_coefficients_warn_with_the_accuracy_reached():
     reference = rs.REFERENCES["meissner"]
-    with pytest.warns(lf.AccuracyWarning, match="reached only a residual"):
+    with pytest.warns(lf.AccuracyWarning, match="not smooth.*accurate to about"):
         modes = search(reference.system(), 2)
     reference.check(modes)
     errors = rs.exponent_errors(modes.exponents, reference.exponents, 2.0, absolute=True)

@@ -163,3 +163,20 @@ def test_equilibration_undoes_bad_units_exactly(mass):
 def test_a_well_scaled_system_is_left_alone():
     core = lf.LTPSystem(A0)._core
     assert equilibrate(core)[0] is core
+
+
+def test_a_short_pulse_in_a_matrix_function_is_not_taken_for_a_constant():
+    system = lf.LTPSystem(lambda t: A0 + (1 < t % (2 * np.pi) < 1.05) * A1, omega=1.0)
+    expected = own(system, A0 + 0.05 / (2 * np.pi) * A1)
+    np.testing.assert_allclose(system._core.A.harmonic(0).toarray(), expected, atol=1e-10)
+
+
+def test_a_ripple_beyond_the_highest_harmonic_counts_as_error():
+    def rippled(t):
+        return np.cos(t) + 1e-3 * np.cos(1500 * t)
+
+    times = np.arange(4096) * 2 * np.pi / 4096
+    for form in ((1.0, rippled), lf.samples(rippled(times), times)):
+        A = lf.LTPSystem(form, omega=1.0)._core.A
+        ratio = A.waveforms.error[1] / abs(A.waveforms.fourier(1)[1, 2])
+        assert ratio == pytest.approx(1e-3)

@@ -17,6 +17,7 @@ from ltpfloq.engines.petsc.options import (
     refuse_unknown_type,
 )
 from ltpfloq.engines.protocols import Array
+from ltpfloq.engines.real_pairs import in_pairs
 
 if TYPE_CHECKING:
     from ltpfloq.system.layout import Layout
@@ -97,14 +98,7 @@ class PetscFactors(Factors):
     def solve(self, block: Array, adjoint: bool) -> Array:
         if not self._real or np.iscomplexobj(block):
             return self._solve_complex(block, adjoint)
-        # A real matrix solves for the real and the imaginary part apart: two columns in one.
-        # Rounding may still leak between them, so they are first brought to the same size.
-        count = block.shape[1]
-        sizes = self._layout.team.max(np.abs(block).max(axis=0, initial=0.0))
-        packed = np.zeros((len(block), count + count % 2))
-        np.divide(block, np.where(sizes > 0, sizes, 1.0), out=packed[:, :count])
-        answer = np.ascontiguousarray(self._solve_complex(packed.view(complex), adjoint))
-        return np.asarray(answer.view(float)[:, :count] * sizes)
+        return in_pairs(self._layout.team, lambda x: self._solve_complex(x, adjoint), block)
 
     def _solve_complex(self, block: Array, adjoint: bool) -> Array:
         count = block.shape[1]

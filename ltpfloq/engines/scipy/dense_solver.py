@@ -17,10 +17,8 @@ from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
 from ltpfloq.system.periodic import PeriodicSystem
 
 _WORST_CONDITION = 1e9
-_MOST_ITERATIONS = 400
-_MOST_CORRECTING = 150  # iterations for one step of Newton's method
-_MOST_SWEEPS = 80
-_SLOW = 15  # iterations for a digit, from which on a sweep in time is the cheaper preconditioner
+# For each digit: the most iterations, the most sweeps, and the iterations that a sweep would beat.
+_MOST_ITERATIONS, _MOST_SWEEPS, _SLOW = 40, 10, 15
 _SWEEP_RANGE = 26.0  # of |Re s| T, beyond which a sweep is lost in rounding
 _MOST_REFINEMENTS = 8
 
@@ -36,6 +34,10 @@ class Equation(NamedTuple):
     rhs: Array
     tol: float
     border: tuple[Array, Array] | None = None
+
+    @property
+    def digits(self) -> float:
+        return float(1 - np.log10(self.tol))
 
 
 class _ModalForm:
@@ -129,8 +131,7 @@ class DenseSolver:
         for i, equation in enumerate(equations):
             can_sweep = self._can_sweep(equation)
             if not (can_sweep and self.strong):
-                most = _MOST_CORRECTING if equation.border else _MOST_ITERATIONS
-                most = int(_SLOW * (1 - np.log10(equation.tol))) if can_sweep else most
+                most = int((_SLOW if can_sweep else _MOST_ITERATIONS) * equation.digits)
                 x, iterations = self._by_mean(equation, adjoint, most)
                 self.iterations += iterations
                 if can_sweep and iterations == most:
@@ -174,7 +175,8 @@ class DenseSolver:
             return sweep.solve([shifts[i] for i in numbers], images, adjoint)
 
         rhs = sweep.solve(shifts, [equation.rhs for equation in equations], adjoint)
-        solutions, counts = gmres(apply, rhs, [e.tol for e in equations], _MOST_SWEEPS)
+        most = int(_MOST_SWEEPS * max(equation.digits for equation in equations))
+        solutions, counts = gmres(apply, rhs, [equation.tol for equation in equations], most)
         self.iterations += sum(counts)
         return solutions
 
