@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 
@@ -30,7 +31,7 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an AccuracyWarning at the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = f"{Path(__file__).parent}{os.sep}"
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

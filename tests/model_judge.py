@@ -34,7 +34,9 @@ class Judge:
 
     @classmethod
     def of_plain(cls, plain, frequencies, N=0, **more):
-        return cls(plain.A, {0: plain.B}, {0: plain.C}, frequencies, plain.omega, plain.E, N=N, **more)
+        return cls(
+            plain.A, {0: plain.B}, {0: plain.C}, frequencies, plain.omega, plain.E, N=N, **more
+        )
 
     @classmethod
     def of_small(cls, system, frequencies, N, **more):
@@ -130,7 +132,9 @@ def _nearby(factor, E, b, C, steps):
     # Far from the factored point, rounding is magnified even where the residual is small.
     near = np.abs(steps) * np.abs(H).max() < 1e3
     y = np.zeros((len(steps), j + 1), complex)
-    y[near] = np.linalg.solve(unit + steps[near, None, None] * H[: j + 1, : j + 1], unit[None, :, :1])[..., 0]
+    y[near] = np.linalg.solve(
+        unit + steps[near, None, None] * H[: j + 1, : j + 1], unit[None, :, :1]
+    )[..., 0]
     good = near & (np.abs(steps * H[j + 1, j] * y[:, -1]) <= 1e-14)
     return np.linalg.norm(start) * y @ (C @ V[: j + 1].T).T, good
 
@@ -166,7 +170,9 @@ def around(poles, omega=0.0, sidebands=0):
 def _public(name, frequencies=None, **more):
     def build(data):
         plain = ref.public_matrices(data, name)
-        points = around(linalg.eigvals(plain.A[0].toarray())) if frequencies is None else frequencies
+        points = (
+            around(linalg.eigvals(plain.A[0].toarray())) if frequencies is None else frequencies
+        )
         return Judge.of_plain(plain, points, **more)
 
     return build

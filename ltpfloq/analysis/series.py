@@ -11,7 +11,7 @@ from ltpfloq.system.harmonics import depth, orders, resized
 def phases(omega: float, count: int, times: Array) -> Array:
     """exp(ikωt) for k = -count..count, of shape (len(times), 2 count + 1)."""
     if len(times) < 32:
-        return np.exp(1j * omega * np.outer(times, orders(count)))
+        return np.asarray(np.exp(1j * omega * np.outer(times, orders(count))))
     table = np.ones((2 * count + 1, len(times)), complex)
     if count:
         table[count + 1] = np.exp(1j * omega * times)

@@ -96,7 +96,7 @@ def _sizes(phv: Array) -> Array:
 
 
 def _errors(model: ReducedModel, full: Array) -> Array:
-    return _sizes(model.phv(1j * CHECKED_AT, HARMONICS) - full) / _sizes(full).max()
+    return _sizes(model.phv(1j * CHECKED_AT, HARMONICS) - full) / float(_sizes(full).max())
 
 
 def _comparison(models: list[ReducedModel], full: Array) -> str:

@@ -69,8 +69,8 @@ def run(options: argparse.Namespace, console: Console) -> int:
 
 
 def _reduced(system: LTPSystem, options: argparse.Namespace, console: Console) -> ReducedModel:
-    modes = options.modes and lf.load(options.modes, system=system)
-    if options.modes and not isinstance(modes, Modes):
+    modes = lf.load(options.modes, system=system) if options.modes else None
+    if modes is not None and not isinstance(modes, Modes):
         raise sources.wrong_kind(options.modes, modes, "a file of modes")
     model: ReducedModel = lf.reduce(
         system,

@@ -132,7 +132,7 @@ def _wiring(
     if options.input is None and len(known) == count:
         if idle := [name for index, name in enumerate(inputs) if index not in known]:
             console.note(f"note: {options.signal} has no column for {', '.join(idle)}, left at 0")
-        return np.eye(len(inputs))[np.array(named)]
+        return np.asarray(np.eye(len(inputs))[np.array(named)])
     if count == 1:
         return _one_port(options, inputs, console)[None]
     if count != len(inputs):

@@ -1,4 +1,4 @@
-"""Growing a spatial basis by preconditioned random combinations of residuals."""
+"""Growing a spatial basis by preconditioned residuals."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import scipy.linalg
 
 from ltpfloq.engines.protocols import Engine, SpatialSolver
 from ltpfloq.engines.scipy.dense_solver import DenseSolver
-from ltpfloq.engines.scipy.dense_sweep import dense_terms
 from ltpfloq.modes.basis_residuals import BasisResiduals
 from ltpfloq.modes.frozen_phases import FrozenPhases
 from ltpfloq.modes.spatial_basis import SpatialBasis
@@ -70,32 +69,6 @@ class BasisGrowth:
                 self.dense = DenseSolver(self.small, self.system.team.any(strong))
                 self.residuals = BasisResiduals(self.basis, self.small)
         return added
-
-    def mixer(self, columns: int, count: int) -> Array:
-        """Return weights for ``count`` random combinations, whose squares sum to the whole's."""
-        weights = self.random.standard_normal((columns, count, 2)) @ np.array([1, 1j])
-        return np.asarray(weights / np.sqrt(count if self.basis.real else 2 * count))
-
-    def outside(self, factors: Array, adjoint: bool, forcing: Array | None = None) -> Array:
-        """Return, as local columns, the part of some residuals that the basis cannot represent.
-
-        ``factors`` are those of ``SpatialBasis.residual_factors``, already mixed; ``forcing`` is
-        added to them. What an inexact solution of the small system leaves is taken out.
-        """
-        small = self.small
-        factors = np.array(factors.real if self.basis.real else factors)
-        terms = small.A.terms + small.E.terms
-        inside = sum(term.apply(c, adjoint) for term, c in zip(terms, factors, strict=True))
-        if forcing is not None:
-            forcing = forcing.real if self.basis.real else forcing
-            inside = inside + self.basis.adjoint(forcing)
-        if not small.unit_mass:
-            mass = dense_terms(small.E)[0]
-            inside = np.linalg.solve(hermitian(mass) if adjoint else mass, inside)
-        factors[len(small.A.terms)] -= inside
-        with self.engine.stage("spatial residuals"):
-            residuals = self.basis.combine(factors, adjoint)
-        return residuals if forcing is None else residuals + forcing
 
     def strongest(self, block: Array, share: float, most: int) -> Array:
         """Return the leading left singular directions of local columns, down to ``share``."""

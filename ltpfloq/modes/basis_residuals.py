@@ -76,7 +76,8 @@ class BasisResiduals:
         """Return the residual of a block's right or left functions, relative to λ E p."""
         x, R = (block.left, hermitian(block.R)) if adjoint else (block.right, block.R)
         factors = self._basis.residual_factors(x, combined(x, R), adjoint)
-        weighted = product(self._basis.images[int(adjoint), len(self._small.A.terms)], np.hstack(x))
+        mass = self._basis.images[int(adjoint), len(self._small.A.terms)]
+        weighted = product(mass, np.hstack(list(x)))
         leftover = self._leftover(factors, None, block.exponents, adjoint)
         return leftover.times(1 / (mode_rate(self._small, R) * float(np.linalg.norm(weighted))))
 

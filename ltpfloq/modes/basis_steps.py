@@ -119,8 +119,8 @@ class BasisSteps:
             yield (self.shift, 0), rest
             return
         count = rest.points.shape[-1]
-        samples = (harmonics.to_samples(x, count) / np.sqrt(count) for x in rest[:2])
-        rest = Leftover(*samples, rest.points)
+        factors, sketch = (harmonics.to_samples(x, count) / np.sqrt(count) for x in rest[:2])
+        rest = Leftover(factors, sketch, rest.points)
         nearest = np.broadcast_to(phases.nearest(count), rest.points.shape)
         for phase in np.unique(nearest):
             yield (self.shift, int(phase)), rest.part(nearest == phase)

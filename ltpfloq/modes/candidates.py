@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltpfloq.modes.block import Array
 from ltpfloq.modes.dominance import port_dominance
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 
 # An unconverged pole's dominance is trusted to be no more than this factor too small.
 DOUBT = 3.0

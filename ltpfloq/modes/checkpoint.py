@@ -30,7 +30,8 @@ class Checkpoint:
         self._path = Path(checked_path("checkpoint", path))
         self._system = system
         beside = Path(f"{self._path}.basis")
-        system.team.on_root(lambda: [_prepare(self._path), _prepare(beside)])
+        system.team.on_root(lambda: _prepare(self._path))
+        system.team.on_root(lambda: _prepare(beside))
         self._origin = Origin.of(system)
         self.basis = BasisCheckpoint(beside, system, self._origin)
         self._saved: list[ModeBlock] = []

@@ -71,7 +71,7 @@ class HillRoute:
             # Algebraic states are eliminated by a sparse factorisation, at little cost.
             dynamic = system.E.row_sizes > 0
             self._sizes = [
-                int(np.sqrt(len(states) * max(dynamic[states].sum(), 1)))
+                int(np.sqrt(len(states) * max(int(dynamic[states].sum()), 1)))
                 for states in uncoupled_states(system)
             ]
 

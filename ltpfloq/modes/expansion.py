@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltpfloq.modes.block import Array, ModeBlock, combined
+from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.orthogonalisation import beyond, holds_real_functions
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.refinement import Defect, beside, corrections
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 
 # The functions that one factorisation of a time-invariant system should yield, and the most
 # applications of it in a row. With harmonics the solves are iterative, and none comes cheap.

@@ -48,7 +48,8 @@ def modes_resembling(
     """Converged modes of the system, as many as `blocks` holds or fewer. Collective."""
     if system.n < LEAST_STATES or system.singular_mass or not blocks:
         return []
-    count, found = sum(block.size for block in blocks), []
+    count = sum(block.size for block in blocks)
+    found: list[ModeBlock] = []
 
     def keep(collection: ModeCollection) -> None:
         found[:] = collection.blocks

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ltpfloq.modes.block import Array, ModeBlock
+from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import aligned, family_spacing
 from ltpfloq.modes.eigenspaces import stacked
 from ltpfloq.modes.findings import Findings
@@ -10,6 +10,7 @@ from ltpfloq.modes.refinement import polished
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 
 # The shift is this share of the mode's rate away from it.
 OFFSET = 1e-6
@@ -24,7 +25,7 @@ def twin(window: Window, findings: Findings, block: ModeBlock) -> ModeBlock | No
     """
     system = window.system
     rate = mode_rate(system, block.R)
-    spread = abs(block.exponents - block.exponent).max()
+    spread = float(abs(block.exponents - block.exponent).max())
     offset = max(OFFSET * rate, min(block.error + spread, 1e-4 * rate))
     omega = family_spacing(system)
     known = [aligned(b, block.exponent, omega) for b in findings.near(block.exponent, 10 * offset)]

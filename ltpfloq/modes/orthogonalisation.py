@@ -6,9 +6,9 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine, SearchSpace
 from ltpfloq.engines.search_space import ArraySpace
-from ltpfloq.modes.block import Array, combined
+from ltpfloq.modes.block import combined
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import product
+from ltpfloq.system.arrays import Array, product
 from ltpfloq.system.periodic import PeriodicSystem
 
 # What orthogonalisation leaves of a unit function is noise below this.

@@ -60,7 +60,7 @@ def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
         if not coefficient.constant:
             sizes = abs(coefficient.waveforms.fourier(coefficient.bandwidth))[1:]
             strong = (sizes >= 0.1 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-            highest = max(highest, abs(harmonics.orders(coefficient.bandwidth)[strong]).max())
+            highest = max(highest, int(abs(harmonics.orders(coefficient.bandwidth)[strong]).max()))
     affordable = MOST_ROWS // int(np.diff(system.layout.offsets).max())
     pieces = int(max(8, min(max(24, 8 * highest), 128, affordable)))
     return pieces, bool(pieces >= 4 * highest)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ltpfloq.modes.block import Array, ModeBlock, combined
+from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.deflation import deflated_ports
 from ltpfloq.modes.resolution import Window, highest_frequency, port_depth
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 
 # More columns than this are sampled by random mixtures. A direct solve makes columns cheap.
 MOST_COLUMNS_DIRECT, MOST_COLUMNS_ITERATIVE = 8, 3

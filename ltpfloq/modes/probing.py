@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltpfloq.modes.block import Array
 from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
+from ltpfloq.system.arrays import Array
 
 BAND_RATIO, MOST_BANDS = 30.0, 8
 # The agreement that is always demanded, as a share of what a missing mode would leave.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ltpfloq.engines.protocols import Engine, SearchSpace
-from ltpfloq.modes.block import Array, combined
+from ltpfloq.modes.block import combined
 from ltpfloq.modes.orthogonalisation import (
     beyond,
     empty_space,
@@ -12,6 +12,7 @@ from ltpfloq.modes.orthogonalisation import (
 )
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 
 SKETCH_ROWS = 8

@@ -7,11 +7,12 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
-from ltpfloq.modes.block import Array, ModeBlock, combined
+from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import centred
 from ltpfloq.modes.residual import mode_rate, residual_of
 from ltpfloq.modes.resolution import Window
 from ltpfloq.modes.verification import verified
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
 from ltpfloq.system.periodic import PeriodicSystem
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from ltpfloq.modes.block import Array
 from ltpfloq.modes.candidates import peak_heights, roughness_of
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
+from ltpfloq.system.arrays import Array
 
 FREQUENCIES = 80
 

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
-from ltpfloq.modes.block import Array, combined
+from ltpfloq.modes.block import combined
 from ltpfloq.modes.projection import solved
+from ltpfloq.system.arrays import Array
 
 # Ritz values this close, relative to their size, are one repeated value.
 REPEATED = 1e-7
@@ -73,7 +74,7 @@ class Spectrum:
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
         T, U = linalg.schur(self._M, output="real" if self._real else "complex")
-        return linalg.rsf2csf(T, U) if self._real else (T, U)  # type: ignore[no-any-return]
+        return linalg.rsf2csf(T, U) if self._real else (T, U)
 
     def _cluster(self, inverses: Array) -> RitzBlock:
         """The invariant subspaces of a cluster, which its eigenvectors give badly or not at all."""

@@ -73,7 +73,7 @@ class RitzSearch:
             spectrum = system.team.on_root(lambda: Spectrum(*arguments))
             self._spectrum = (projection.A, spectrum)
             if spectrum.blocks:
-                slowest = max(abs(spectrum.values).min(), 1e-10 * system.rate)
+                slowest = max(float(abs(spectrum.values).min()), 1e-10 * system.rate)
                 self._pole = 0.37 * float(np.sqrt(slowest * system.rate))
         return self._spectrum[1]
 

@@ -95,7 +95,7 @@ class Shortlist:
             if near or doubt * cluster.strength >= 0.8 * _RIVAL * threshold:
                 block = survey.block(cluster)
                 dominance = rough_dominance(small, block, self._request.measure)
-                track = Track(block, cluster.count, dominance, surveyed=dominance, doubt=doubt)
+                track = Track(block, cluster.size, dominance, surveyed=dominance, doubt=doubt)
                 track.roughness = self._edge(block)
                 track.block = shortened(small, block, 1e-3)
                 if self.settling and self._unresolved(track):
@@ -112,7 +112,13 @@ class Shortlist:
         ratios = decays / np.maximum(sizes, 1e-300)
         mixed = (survey.purities < 0.5) & (ratios < 0.05) & (decays * small.period < 2)
         damping = float(np.clip(ratios.min(), 1e-6, 1e-3))
-        return rivals, Spectrum(sizes.min(), decays.min(), damping, mixed.any() or self.spectrum.resonant, survey.horizon)
+        return rivals, Spectrum(
+            sizes.min(),
+            decays.min(),
+            damping,
+            mixed.any() or self.spectrum.resonant,
+            survey.horizon,
+        )
 
     def _unresolved(self, track: Track) -> bool:
         leftovers = (self._growth.residuals.of_block(track.block, side) for side in (False, True))

@@ -89,7 +89,7 @@ class SpatialBasis:
         """Return U* x, for local rows along axis -2. Collective."""
         moved = np.moveaxis(local, -2, 0)
         flat = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
-        restricted = self._team.sum(self._restrict(flat))
+        restricted: Array = self._team.sum(self._restrict(flat))
         return np.moveaxis(restricted.reshape(self.size, *moved.shape[1:]), 0, -2)
 
     def padded(self, coordinates: Array) -> Array:

@@ -22,12 +22,12 @@ from ltpfloq.system.periodic import PeriodicSystem
 class Cluster(NamedTuple):
     """Modes that the survey cannot tell apart, as indices into its arrays.
 
-    ``count`` includes the conjugates, which are not listed. ``strength`` is about the sum of the
+    ``size`` includes the conjugates, which are not listed. ``strength`` is about the sum of the
     modes' dominance, and so at least that of the cluster as a whole.
     """
 
     members: Array
-    count: int
+    size: int
     strength: float
 
 
@@ -89,9 +89,9 @@ class Survey:
             weights = np.exp(-2 * np.outer(lags, np.abs(rates)) * self._system.period / steps)
             weights[[0, -1]] /= 2
             squares = np.sum(weights * echoes, axis=0) / weights.sum(axis=0)
-        return np.divide(
-            np.sqrt(squares), np.abs(rates), np.full(len(rates), np.inf), where=rates != 0
-        )
+        strengths = np.full(len(rates), np.inf)
+        np.divide(np.sqrt(squares), np.abs(rates), strengths, where=rates != 0)
+        return strengths
 
     def block(self, cluster: Cluster) -> ModeBlock:
         """Return a cluster's functions as harmonics."""

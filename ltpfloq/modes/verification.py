@@ -97,7 +97,7 @@ def measured(
 def _might_be_infinite(system: PeriodicSystem, R: Array, residual: Residual) -> bool:
     """Rounding turns the infinite eigenvalues of a singular E into large ones with no digits."""
     size = abs(np.diagonal(R)).max()
-    return not system.unit_mass and size > system.rate and residual.rounding > 1e-3 * size
+    return not system.unit_mass and bool(size > system.rate and residual.rounding > 1e-3 * size)
 
 
 def coefficient_error(system: PeriodicSystem, R: Array, right: Array, left: Array) -> float:

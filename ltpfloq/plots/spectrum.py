@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def _scatter(ax: Axes, points: Array, modes: Modes) -> None:
         areas = np.interp(logarithms, np.log(ends), np.sqrt([SMALLEST, LARGEST])) ** 2
         for area, weight in zip((LARGEST, SMALLEST), ends[::-1], strict=True):
             key = {"marker": "o", "markersize": np.sqrt(area), "color": "0.5", "fillstyle": "none"}
-            ax.plot([], [], linestyle="", label=f"dominance {weight:.2g}", **key)  # type: ignore[arg-type]
+            ax.plot([], [], linestyle="", label=f"dominance {weight:.2g}", **key)
     real, errors = modes.exponents.real, modes.errors
     kinds = [
         ("stable", "C0", real < -errors),
@@ -107,5 +107,5 @@ def _scatter(ax: Axes, points: Array, modes: Modes) -> None:
             x, y = points[chosen].real, points[chosen].imag
             ax.scatter(x, y, areas[chosen], colour, alpha=0.7, edgecolors="white", label=name)
     if len(points):
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
         ax.legend(ncols=3, fontsize="small", borderpad=0.8, columnspacing=1, **below)

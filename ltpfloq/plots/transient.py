@@ -61,8 +61,10 @@ def time_response(
     for i in range(count if count > 1 else 0):
         top.plot([], [], color=f"C{i}", label=literal(names[i]))
     if top.get_legend_handles_labels()[0]:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if count > 1 else {}
-        top.legend(fontsize="small", **beside)
+        if count > 1:
+            top.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+        else:
+            top.legend(fontsize="small")
     part = "Re " if np.iscomplexobj(reference) else ""
     top.set_ylabel(part + (literal(names[0]) if count == 1 else "outputs"))
     top.set_title("Time response" + f" (the first {count} of {total} outputs)" * (count < total))

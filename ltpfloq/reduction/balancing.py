@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, doubled, trimmed
+from ltpfloq.analysis.series import doubled, trimmed
 from ltpfloq.reduction.dense_system import (
     DenseSystem,
     adjoint,
@@ -18,6 +18,7 @@ from ltpfloq.reduction.dense_system import (
 )
 from ltpfloq.reduction.frames import smoothed
 from ltpfloq.reduction.gramians import compressed, gramian_factors
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, resized, row_chunks
 
 # Below this share of the largest, a Hankel value is rounding error.
@@ -67,7 +68,7 @@ class Balancing:
     @property
     def rank(self) -> int:
         """The number of states that are reachable and observable at all times."""
-        return min(right.shape[1] for right in self._right)
+        return min(len(right.T) for right in self._right)
 
     def truncated(self, order: int) -> Projection:
         """The projection on the leading balanced directions of each time; `order` ≤ `rank`."""

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, added, trimmed
+from ltpfloq.analysis.series import added, trimmed
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.reduction.dense_image import DenseImage
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, conjugate_transpose, matrix_product
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import conjugated, depth
 
 _NEGLIGIBLE = 1e-13

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltpfloq.analysis.series import Array, added, doubled, halved, stacked, trimmed
+from ltpfloq.analysis.series import added, doubled, halved, stacked, trimmed
 from ltpfloq.engines.protocols import Engine
-from ltpfloq.engines.scipy.dense_solver import dense_terms
+from ltpfloq.engines.scipy.dense_sweep import dense_terms
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import Basis, ModeBlock
 from ltpfloq.reduction.dense_system import (
@@ -20,7 +20,7 @@ from ltpfloq.reduction.dense_system import (
 )
 from ltpfloq.reduction.standard_form import MOST_HARMONICS, standard_form
 from ltpfloq.reduction.state_bases import Selection, Turned
-from ltpfloq.system.arrays import EPSILON
+from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth, resized, shifted
 from ltpfloq.system.periodic import PeriodicSystem
@@ -80,7 +80,10 @@ def projected_image(
     """The image in a basis, given the projected system; None if the basis is complete."""
     source = small or system
     whole: Selection | Turned = Selection(source.layout, np.ones(source.layout.size, bool))
-    if small is not None and (turn := system.team.on_root(lambda: _grading(small, tol))) is not None:
+    if (
+        small is not None
+        and (turn := system.team.on_root(lambda: _grading(small, tol))) is not None
+    ):
         basis = whole = Turned(basis, turn)
         source = system
     A, E = (_series(M, _terms(M, whole)) for M in (source.A, source.E))
@@ -151,8 +154,10 @@ def condensed_image(
 
 
 def _grading(small: PeriodicSystem, tol: float) -> Array | None:
-    """A turn that sorts the states from fast to slow, if rounding in the fast would swamp the slow."""
-    _, rates, axes = np.linalg.svd(np.linalg.solve(dense_terms(small.E)[0], dense_terms(small.A)[0]))
+    """A turn that sorts states from fast to slow, if rounding in the fast would swamp the slow."""
+    _, rates, axes = np.linalg.svd(
+        np.linalg.solve(dense_terms(small.E)[0], dense_terms(small.A)[0])
+    )
     return axes.conj().T if rates[0] * EPSILON > 0.01 * tol * rates[-1] else None
 
 

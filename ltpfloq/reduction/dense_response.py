@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.analysis.peaks import shifted_poles
-from ltpfloq.analysis.series import Array, added, halved, orders, stacked
+from ltpfloq.analysis.series import added, halved, stacked
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
 from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count
-from ltpfloq.system.harmonics import depth
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.harmonics import depth, orders
 
 # A mode that loses more than exp(-2π) in a period has no sideband narrower than their spacing.
 _NARROW = 2 * np.pi
@@ -91,7 +92,8 @@ class DenseResponse:
             whole = monodromy(list(transitions))
         if not np.isfinite(whole).all():
             return transitions, np.full(1, np.inf), whole, whole
-        return transitions, *scipy.linalg.eig(whole, left=True)
+        multipliers, left, right = scipy.linalg.eig(whole, left=True)
+        return transitions, multipliers, left, right
 
     @cached_property
     def _resonances(self) -> tuple[Array, Array]:

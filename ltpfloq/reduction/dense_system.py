@@ -9,8 +9,9 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, at_times, orders, trimmed
-from ltpfloq.system.harmonics import conjugated, depth, from_samples, to_samples
+from ltpfloq.analysis.series import at_times, trimmed
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.harmonics import conjugated, depth, from_samples, orders, to_samples
 from ltpfloq.system.periodic import PeriodicSystem
 
 _ROUNDING = 2e-15

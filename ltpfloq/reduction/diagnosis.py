@@ -68,10 +68,12 @@ class Diagnosis:
         order, error = int(self.modal_orders[-1]), self.modal_errors[-1]
         limit = self.hankel_limit(order)
         best = f"{limit:.0e}" if limit >= _ACCURACY else f"less than {_ACCURACY:.0e}"
-        words = [
-            f"Modal truncation {'suits' if self.modal_suits else 'does not suit'} this system: at "
-            f"order {order} it leaves an error of {error:.0e}, where the Hankel values allow {best}."
-        ]
+        verdict = (
+            f"Modal truncation {'suits' if self.modal_suits else 'does not suit'} this system: "
+            f"at order {order} it leaves an error of {error:.0e}, where the Hankel values allow "
+            f"{best}."
+        )
+        words = [verdict]
         count = min(len(self.dominance), len(self.hankel_values))
         if count > 1:
             falls = [v[0] / v[count - 1] for v in (self.dominance, self.hankel_values)]

@@ -9,8 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from ltpfloq.analysis.peaks import local_peaks, resolving_grid
-from ltpfloq.analysis.series import Array, added
+from ltpfloq.analysis.series import added
 from ltpfloq.analysis.transfer import phv_gain
+from ltpfloq.system.arrays import Array
 
 # Between the points of the first grid, a peak may rise by about this factor.
 _HIDDEN_RISE = 1.5

@@ -1,12 +1,12 @@
-"""Smooth periodic frames for the balanced subspaces, whose singular vectors jump and change sign."""
+"""Smooth periodic frames for balanced subspaces, whose singular vectors jump and change sign."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array
 from ltpfloq.reduction.dense_system import adjoint
+from ltpfloq.system.arrays import Array
 
 _PULL = 10.0
 _LAPS = 3

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, added, at_times, trimmed
+from ltpfloq.analysis.series import added, at_times, trimmed
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint
 from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps
+from ltpfloq.system.arrays import Array
 
 _NEGLIGIBLE = 1e-13
 _ADI_REDUCTION = 1e-3

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array
 from ltpfloq.reduction.dense_system import adjoint
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, from_samples, to_samples
 
 
@@ -20,7 +20,9 @@ def norms(x: Array) -> Array:
     return np.asarray(np.sqrt(np.sum(x.real**2 + x.imag**2, axis=(0, 2))))
 
 
-def gmres(apply: Callable[[Array], Array], b: Array, shares: Array, most: int) -> tuple[Array, bool]:
+def gmres(
+    apply: Callable[[Array], Array], b: Array, shares: Array, most: int
+) -> tuple[Array, bool]:
     """Shrink each residual to its share in at most so many steps, and say whether all did."""
     states, count, width = b.shape
     sizes = norms(b)

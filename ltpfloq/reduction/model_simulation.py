@@ -93,7 +93,8 @@ def _states(model: Realisation, signal: InputSignal, start: Array, tol: float) -
     if model.R is not None:
         form = model.form
         with np.errstate(over="ignore", invalid="ignore"):
-            return exact_states(form, model.frequency, signal, form.inverse @ start) @ form.S.T
+            modal = exact_states(form, model.frequency, signal, form.inverse @ start)
+            return np.asarray(modal @ form.S.T)
     states = np.empty((len(signal.times), len(start)), complex)
     integrate(
         model.system(), signal, start if start.imag.any() else start.real, tol, states.__setitem__

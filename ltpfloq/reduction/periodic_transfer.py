@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ltpfloq.analysis.series import Array, stacked
+from ltpfloq.analysis.series import stacked
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import Transfer
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_response import DenseResponse
 from ltpfloq.reduction.dense_system import DenseSystem
 from ltpfloq.reduction.realisation import Realisation
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.team import Team
 
 _TOLERANCE = 1e-12
 
 
 class PeriodicTransfer(Transfer):
-    """Dense solves for many points at once. Where they stall, the general solver has the last word."""
+    """Dense solves for many points at once. Where they stall, the general solver takes over."""
 
     def __init__(self, model: Realisation) -> None:
         assert model.A is not None

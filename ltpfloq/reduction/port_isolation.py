@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.feedthrough import Feedthrough
-from ltpfloq.analysis.series import Array, doubled, orders
+from ltpfloq.analysis.series import doubled
 from ltpfloq.errors import LTPError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.floquet import floquet_blocks
@@ -19,7 +19,8 @@ from ltpfloq.reduction.dense_system import DenseSystem, matrix_product
 from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.transitions import stepped_exponents
-from ltpfloq.system.harmonics import depth, resized
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
 _MOST_WORK = 3e10

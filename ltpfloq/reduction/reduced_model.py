@@ -90,7 +90,10 @@ class ReducedModel:
             if array.shape != (self.order,):
                 raise InputError(f"{name} must have shape ({self.order},), found {array.shape}")
             object.__setattr__(self, name, array)
-        for name, count, letter in (("input_names", self.inputs, "u"), ("output_names", self.outputs, "y")):
+        for name, count, letter in (
+            ("input_names", self.inputs, "u"),
+            ("output_names", self.outputs, "y"),
+        ):
             object.__setattr__(self, name, _names(name, getattr(self, name), count, letter))
 
     def __repr__(self) -> str:

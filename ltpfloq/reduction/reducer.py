@@ -11,7 +11,6 @@ import numpy as np
 
 from ltpfloq.analysis.feedthrough import Feedthrough, feedthrough
 from ltpfloq.analysis.response_fit import fit_response
-from ltpfloq.analysis.series import Array
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.errors import ConvergenceError, LTPError, warn
 from ltpfloq.modes.block import ModeBlock
@@ -27,6 +26,7 @@ from ltpfloq.reduction.port_isolation import Realised
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.surrogate import FINEST, Surrogate, stable_ports
 from ltpfloq.reduction.truncation_search import TruncationSearch
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.scaling import equilibrate
 

@@ -12,12 +12,13 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from ltpfloq.analysis.series import Array, orders, stacked, trimmed
+from ltpfloq.analysis.series import stacked, trimmed
 from ltpfloq.engines.scipy.dense_solver import DenseSolver, Equation
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint
 from ltpfloq.reduction.lockstep import TrapezoidSweep, gmres, norms
-from ltpfloq.system.harmonics import convolved, depth, from_samples, resized, to_samples
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.harmonics import convolved, depth, from_samples, orders, resized, to_samples
 
 Map = Callable[[Array], Array]
 
@@ -86,7 +87,10 @@ class Resolvent:
                 sweeps[N], previous = TrapezoidSweep(samples, self._system.period, shifts), np.inf
             residual = resized(b, wide) - (self._image(shifts, x, wide) if x.any() else 0)
             edges = residual - resized(resized(residual, N), wide)
-            edges, residual = self._mean_solve(self._gaps(shifts, wide), edges), resized(residual, N)
+            edges, residual = (
+                self._mean_solve(self._gaps(shifts, wide), edges),
+                resized(residual, N),
+            )
             sweep = sweeps.get(N)
             defect = sweep(residual) if sweep else self._mean_solve(self._gaps(shifts, N), residual)
             inner = norms(defect)
@@ -108,9 +112,15 @@ class Resolvent:
         raise ConvergenceError("a shifted solve with the projected system stalled")
 
     def _correction(
-        self, shifts: Array, residual: Array, defect: Array, shares: Array, sweep: Map | None, wary: bool
+        self,
+        shifts: Array,
+        residual: Array,
+        defect: Array,
+        shares: Array,
+        sweep: Map | None,
+        wary: bool,
     ) -> Array:
-        """The step that shrinks a residual, whose preconditioned form is `defect`, to its shares."""
+        """The step that shrinks a residual to its shares; `defect` is its preconditioned form."""
         N = depth(defect)
         gaps, most = self._gaps(shifts, N), _PATIENCE[not self._small]
         if sweep:

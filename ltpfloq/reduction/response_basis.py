@@ -82,19 +82,24 @@ class ResponseBasis:
             self.exhausted = idle > 3 or self.growth.basis.size >= min(self._most, self.system.n)
 
     def _assess(self) -> tuple[complex, list[Array]]:
-        """Set `doubt`; return the next shift, and the factors of the two residuals to apply it to."""
+        """Set `doubt`; return the next shift, and the factors of the two residuals for it."""
         self.doubt, edge, shift, factors = self.system.team.on_root(self._weakest_point)
         self._widen(edge)
         logging.getLogger("ltpfloq").info(
-            "response basis of %d vectors: residual product %.1e", self.growth.basis.size, self.doubt
+            "response basis of %d vectors: residual product %.1e",
+            self.growth.basis.size,
+            self.doubt,
         )
         return shift, factors
 
     def _weakest_point(self) -> tuple[float, float, complex, list[Array]]:
-        """The doubt, the share of the outer harmonics, the next shift and its residuals' factors."""
+        """The doubt, the outer harmonics' share, the next shift and its residuals' factors."""
         growth, ladder = self.growth, self._ladder()
         leftovers = [
-            [growth.residuals.of_response(*one, bool(adjoint)) for one in zip(ladder.points, x, u, strict=True)]
+            [
+                growth.residuals.of_response(*one, bool(adjoint))
+                for one in zip(ladder.points, x, u, strict=True)
+            ]
             for adjoint, (x, u) in enumerate(zip(ladder.states, ladder.directions, strict=True))
         ]
         sizes = [np.vstack([np.linalg.norm(r.sketch, axis=0) for r in side]) for side in leftovers]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.analysis.series import Array, at_times, trimmed
+from ltpfloq.analysis.series import at_times, trimmed
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_system import adjoint, grid_size, harmonics_of
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
 
 MOST_HARMONICS = 48

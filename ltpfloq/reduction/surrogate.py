@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ltpfloq.analysis.feedthrough import has_algebraic_part
-from ltpfloq.analysis.series import Array, added
+from ltpfloq.analysis.series import added
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.engines.selection import select_engine
@@ -24,7 +24,8 @@ from ltpfloq.reduction.error_meter import ErrorMeter
 from ltpfloq.reduction.response_basis import ResponseBasis
 from ltpfloq.reduction.standard_form import MOST_HARMONICS
 from ltpfloq.reduction.state_bases import Selection
-from ltpfloq.system.coefficient import Port
+from ltpfloq.system.arrays import Array
+from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
@@ -75,7 +76,7 @@ class Surrogate:
         D: Array,
         solver: object,
     ) -> None:
-        """`lasting` modes are left out, and `kept` ones held exactly. D is the whole feedthrough."""
+        """`lasting` modes are left out and `kept` ones held exactly; D is the feedthrough."""
         self.error, self.peak = np.inf, 0.0
         #: The projection before the present one, if the surrogate is a projection.
         self.earlier: DenseSystem | None = None
@@ -177,13 +178,13 @@ class Surrogate:
         pair = [DenseResponse(s, 1e-5 * scale) for s in (dense, replace(dense, A=A, B=B, C=C))]
         frequencies = np.array([0.0, system.omega / 2, system.omega])
         change = added(pair[0].values(frequencies), -pair[1].values(frequencies))
-        parts = (system.A, system.E, *system.ports)
+        parts: list[Coefficient | Port] = [system.A, system.E, *system.ports]
         share = max(_tail_ratio(part.waveforms.fourier(part.bandwidth)) for part in parts)
         return float(phv_gain(change).max() / (scale or 1.0)) * min(3 * share, 0.5)
 
     def _width(self) -> int:
         """The number of harmonics in a response."""
-        return self._system.team.on_root(lambda: self.response.values(np.zeros(1)).shape[-1])
+        return self._system.team.on_root(lambda: len(self.response.values(np.zeros(1)).T))
 
     def _mismatch(self, frequencies: Sequence[float]) -> float:
         """The largest relative difference from true solves with the full system."""

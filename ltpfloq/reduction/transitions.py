@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.analysis.series import Array, trimmed
+from ltpfloq.analysis.series import trimmed
 from ltpfloq.modes.periodic_product import cycles
 from ltpfloq.reduction.dense_system import DenseSystem, grid_size
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
 
 _ROOT = np.sqrt(5.0)
@@ -98,4 +99,4 @@ def stepped_exponents(system: DenseSystem) -> Array:
     reach = 2 * np.abs(system.mean_eigenvalues).max() * system.period
     steps = period_steps(system, int(np.clip(reach, step_count(system, 64), _MOST_STEPS)))
     found = cycles([step.transition for step in steps], 1e-14)
-    return np.concatenate([np.diag(cycle.logarithm) for cycle in found]) / system.period
+    return np.concatenate([np.diag(cycle.logarithm) / system.period for cycle in found])

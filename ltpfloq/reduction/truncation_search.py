@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.analysis.series import Array
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.balancing import Balancing, Projection
 from ltpfloq.reduction.dense_response import DenseResponse
@@ -17,6 +16,7 @@ from ltpfloq.reduction.error_meter import Response, Superposed
 from ltpfloq.reduction.port_isolation import Realised, as_it_is, isolated
 from ltpfloq.reduction.surrogate import FINEST, Surrogate
 from ltpfloq.reduction.transitions import is_affordable, step_count
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
 
 # An error this many times the Hankel limit puts the time grid in doubt.
@@ -114,7 +114,9 @@ class TruncationSearch:
             if self.limit(order) < max(1e-3 * error, 0.1 * FINEST) or order == rank:
                 # Something other than the order sets the error, so further states are no use.
                 floor = max(0.1 * least, FINEST) if np.isfinite(least) else error
-                return self.at_order(next((r for r in range(order) if self.limit(r) < floor), order))
+                return self.at_order(
+                    next((r for r in range(order) if self.limit(r) < floor), order)
+                )
         while order == first > 0 and reach > 1:
             first -= 1
             if (smaller := self._measured(first, error)).error <= error:
@@ -122,7 +124,7 @@ class TruncationSearch:
         return found
 
     def _measured(self, order: int, enough: float = np.inf, averaged: bool = False) -> Truncation:
-        balancing, surrogate = self.balancing, self._surrogate
+        balancing = self.balancing
         try:
             if order >= self._rest.order and self.limit(self._rest.order - 1) > 0:
                 projection = balancing.whole()

@@ -110,7 +110,7 @@ def _waveform(name: str, factor: Any, omega: float, team: Team) -> Waveforms:
     if isinstance(factor, int):
         if factor:
             _need_period(name, omega)
-        return Waveforms.exact(omega, [harmonics.orders(abs(factor)) == factor])
+        return Waveforms.exact(omega, (harmonics.orders(abs(factor)) == factor)[None])
     _need_period(name, omega)
     name = f"a function in {name}"
 

@@ -73,7 +73,8 @@ def _uneven_fit(name: str, values: Array, phases: Array) -> tuple[Array, Array]:
     weights = np.sqrt((gaps + np.roll(gaps, 1)) / 2)
 
     def basis(K: int) -> Array:
-        return np.exp(2j * np.pi * np.outer(phases, harmonics.orders(K))) * weights[:, None]
+        waves = np.exp(2j * np.pi * np.outer(phases, harmonics.orders(K)))
+        return np.asarray(waves * weights[:, None])
 
     K = min((len(phases) - 1) // 2, MAX_HARMONIC // 4)
     while K and np.linalg.cond(basis(K)) > _WORST_CONDITION:

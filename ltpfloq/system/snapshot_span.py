@@ -25,7 +25,7 @@ class SnapshotSpan:
     def __init__(self, name: str, team: Team, typical: Sequence[Sparse], by_rows: bool) -> None:
         self._name, self._team = name, team
         self.first = typical[0]
-        entries = sum(abs(snapshot) for snapshot in typical).tocoo()
+        entries = sum(map(abs, typical[1:]), abs(typical[0])).tocoo()
         self._by_rows = by_rows
         sizes = np.zeros(entries.shape[not by_rows])
         np.maximum.at(sizes, entries.row if by_rows else entries.col, entries.data / len(typical))

@@ -46,11 +46,16 @@ def check(name, route, engine):
     errors = ref.exponent_errors(expected, modes.exponents, absolute=True)
     assert (errors <= modes.errors + 1e-12 * abs(modes.exponents)).all(), (errors, modes)
     if case.real:
-        assert np.sum(modes.exponents.imag == 0) == np.sum(abs(expected.imag) < 1e-9) or case.tol > 1e-7
+        assert (
+            np.sum(modes.exponents.imag == 0) == np.sum(abs(expected.imag) < 1e-9)
+            or case.tol > 1e-7
+        )
     if route.job == "rightmost":
         assert (np.diff(modes.exponents.real) <= case.tol).all()
     else:
-        ref.assert_exponents(modes.exponents, expected[: min(case.count, case.seen or 99)], case.tol)
+        ref.assert_exponents(
+            modes.exponents, expected[: min(case.count, case.seen or 99)], case.tol
+        )
         np.testing.assert_allclose(modes.dominance[: len(case.dominance)], case.dominance, 1e-6)
     if route.job != "dominant":
         assert modes.verdict == case.verdict

@@ -70,11 +70,13 @@ def _among_others(block, exponents, dominance, weights=1.0, periodic=True, mass=
     R = linalg.block_diag(block, np.diag(BACKGROUND))
     port = np.concatenate([np.broadcast_to(weights, len(block)), np.full(len(BACKGROUND), 0.1)])
     build = partial(turned, R, port, port, periodic, mass=mass)
-    return Awkward(build, np.array([*exponents, *BACKGROUND], complex), len(block), dominance, **fields)
+    return Awkward(
+        build, np.array([*exponents, *BACKGROUND], complex), len(block), dominance, **fields
+    )
 
 
 def _pulsing(waveform, omega=OMEGA, depth=0.5, **fields):
-    """A(t) = (1 + depth f(t)) A, which has the exponents of A. `waveform` builds the coefficient."""
+    """A(t) = (1 + depth f(t)) A, which has the exponents of A. `waveform` builds that sum."""
     rates, port = -np.array([1.0, 2.5, 4.5]), np.array([1, 0.2, 0.02])
     Q = linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
     A = Q @ np.diag(rates) @ Q.T
@@ -168,7 +170,7 @@ def _one_state(rate):
 
 def _saddle_point():
     truth = stokes_modes(3, 12)
-    return Awkward(stokes_matrices(3).system, truth.exponents, 2, tuple(truth.dominance[:2]))
+    return Awkward(stokes_matrices(3).system, truth.exponents, 3, tuple(truth.dominance[:3]))
 
 
 def _listed(build, exponents, count, **fields):
