@@ -28,15 +28,6 @@ MPIEXEC = """#!/bin/sh
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 command -v ssh >/dev/null || export OMPI_MCA_plm_rsh_agent=false
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-ranks=0 previous=
-for argument; do
-    case $previous in -n | -np) ranks=$argument && break ;; esac
-    previous=$argument
-done
-# MPICH's waiting ranks spin, and starve the working ones when they share a core.
-if [ "$ranks" -gt "$(env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)" ] 2>/dev/null; then
-    export MPIR_CVAR_ENABLE_HEAVY_YIELD=1
-fi
 export PATH={bin}:$PATH
 exec {launcher} "$@"
 """

@@ -2,7 +2,7 @@
 # ci/test-slow.sh [VENV [PYTEST ARGUMENTS]]: the tests marked slow.
 source "$(dirname "$0")/environment.sh"
 
-limited 2400 python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow --durations 10 "${@:2}"
+side_by_side 2400 -m slow --durations 10 "${@:2}"
 
 if [ -x "$venv/bin/mpiexec" ]; then
     # Status 5 says that no test is both slow and marked mpi.

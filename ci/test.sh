@@ -4,7 +4,7 @@ source "$(dirname "$0")/environment.sh"
 chosen=("${@:2}")
 
 echo "== tests on one rank"
-limited 1200 python -m pytest -q -n auto --maxprocesses 8 --dist worksteal ${chosen[@]+"${chosen[@]}"}
+side_by_side 1200 ${chosen[@]+"${chosen[@]}"}
 
 if [ ! -x "$venv/bin/mpiexec" ]; then
     echo "!! There is no MPI here: NOTHING was tested on 2 or 3 ranks." >&2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -124,7 +125,7 @@ class KrylovInverse(SpatialSolver):
     ) -> None:
         self._matrix, self._inner, self._fallback = matrix, inner, fallback
         self._krylov = backend.krylov(matrix.layout, choice.options)
-        self._plain_krylov = lambda: backend.krylov(matrix.layout, None)
+        self._plain_krylov = partial(backend.krylov, matrix.layout, None)
         self._team = matrix.layout.team
         self.exact = exact
         self.solves = self.iterations = 0

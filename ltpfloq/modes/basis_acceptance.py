@@ -67,7 +67,7 @@ def accept(growth: BasisGrowth, track: Track, request: SearchRequest, limit: int
         if not better.residual <= request.tol:
             raise ConvergenceError("a true residual stays above the tolerance")
         units = _units(system, better, better.residual, request)
-    return [_accepted(growth, unit) for unit in units]
+    return [replace(_accepted(growth, unit), cluster=track) for unit in units]
 
 
 def _accepted(growth: BasisGrowth, unit: Ranked) -> Track:

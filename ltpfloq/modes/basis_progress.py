@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_steps import Wish
 
 _PATIENCE = 10  # rounds
+_MOST_PASSES = 40
 _FORECAST_FROM = 200  # vectors
 
 
@@ -25,6 +27,7 @@ class Progress:
         self.rate, self.slow = 0.0, False
         self._before: list[Wish] = []
         self._coverage: list[tuple[int, float]] = []
+        self._passes: Counter[int] = Counter()
         self._worst, self._slow_rounds = np.inf, 0
         self.restart()
 
@@ -50,6 +53,12 @@ class Progress:
         self._least = min(self._least, logs.sum())
         if self._idle > _PATIENCE:
             raise ConvergenceError("the residuals have stopped falling")
+
+    def count_pass(self, size: int) -> None:
+        """Give up if the search keeps going round with a basis of the same size."""
+        self._passes[size] += 1
+        if self._passes[size] > _MOST_PASSES:
+            raise ConvergenceError("the modes of the projected system do not settle")
 
     def forecast(self, size: int, excess: float, reach: float) -> None:
         """Give up if, at its power law so far, the response's excess needs a basis past ``reach``.

@@ -35,7 +35,7 @@ from ltpfloq.system.scaling import equilibrate
 from ltpfloq.system.threads import one_blas_thread
 
 # Operations, as `floquet_work` counts them, up to which all modes are computed densely.
-_DENSE_WORK = 3e9
+_DENSE_WORK = 1e10
 
 
 @one_blas_thread
@@ -124,7 +124,7 @@ def _dense(system: PeriodicSystem, request: SearchRequest) -> Modes | None:
             request.harmonics,
             count=request.count,
             measure=request.measure,
-            most_work=30 * _DENSE_WORK,
+            most_work=10 * _DENSE_WORK,
         )
     except (TooLargeError, ConvergenceError):
         return None

@@ -39,6 +39,7 @@ class Track:
         doubt: The factor by which its dominance might still grow.
         attempts: How often its true residuals have failed.
         accepted: Its blocks in the full system, once their true residuals have passed.
+        cluster: The track that it was split from when it was accepted.
     """
 
     block: ModeBlock
@@ -53,6 +54,7 @@ class Track:
     doubt: float = 1.0
     attempts: int = 0
     accepted: list[ModeBlock] = field(default_factory=list)
+    cluster: Track | None = None
 
     @property
     def active(self) -> bool:

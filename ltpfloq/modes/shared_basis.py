@@ -137,6 +137,7 @@ class _Search:
         shortlist = self.shortlist
         self.progress.restart()
         while not shortlist.misled:
+            self.progress.count_pass(self.growth.basis.size)
             wanted = shortlist.set_goals(min(_SKETCH_MARGIN * self.request.tol, RANKED))
             for track in wanted:
                 if self.limit == track.block.harmonics:

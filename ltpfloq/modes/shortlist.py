@@ -179,7 +179,8 @@ class Shortlist:
         for i, first in enumerate(self.tracks):
             for second in self.tracks[:i]:
                 near = self._apart(first, [second]) < _SAME
-                if near and max(first.estimate, second.estimate) < RANKED:
+                told_apart = first.cluster is not None and first.cluster is second.cluster
+                if near and not told_apart and max(first.estimate, second.estimate) < RANKED:
                     self.tracks.remove(first)
                     blocks = [padded(self._growth.basis, t.block) for t in (second, first)]
                     if shared_modes(small, *blocks) < first.block.size - 0.5:

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from ltpfloq.engines.scipy.dense_sweep import dense_terms, distinct_rows
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array, hermitian, product
+from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
@@ -32,6 +32,18 @@ class FlowModes(NamedTuple):
     right: Array
     left: Array
     horizon: float
+
+
+def multipliers_of(period_map: Array) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues, and the left and the right eigenvectors.
+
+    LAPACK's balancing ruins the vectors where uncoupled states leave entries far below rounding,
+    so those entries are raised to just below it.
+    """
+    noise = np.random.default_rng(0).standard_normal(period_map.shape)
+    noise *= 0.01 * EPSILON * np.abs(period_map).max()
+    values, left, right = scipy.linalg.eig(period_map + noise, left=True)
+    return values, left, right
 
 
 def _step_values(coefficient: Coefficient, steps: int, sharpen: bool) -> Array:
@@ -88,7 +100,7 @@ class SteppedFlow:
                 total /= size
                 taken_out += np.log(size)
             cyclic[(part + 1) % parts, :, part] = total
-        roots, left, right = scipy.linalg.eig(cyclic.reshape(parts * n, parts * n), left=True)
+        roots, left, right = multipliers_of(cyclic.reshape(parts * n, parts * n))
         floor = np.log(np.abs(roots).max()) - _RANGE
         # One root of each multiplier; the sector is turned a little, so no real one is on its rim.
         angles = np.angle(roots * np.exp(-1e-7j)) if parts > 1 else np.zeros(len(roots))

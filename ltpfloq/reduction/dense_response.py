@@ -10,6 +10,7 @@ import scipy.linalg
 from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import added, halved, stacked
 from ltpfloq.analysis.transfer import phv_gain
+from ltpfloq.modes.stepped_flow import multipliers_of
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
 from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count
@@ -92,8 +93,7 @@ class DenseResponse:
             whole = monodromy(list(transitions))
         if not np.isfinite(whole).all():
             return transitions, np.full(1, np.inf), whole, whole
-        multipliers, left, right = scipy.linalg.eig(whole, left=True)
-        return transitions, multipliers, left, right
+        return transitions, *multipliers_of(whole)
 
     @cached_property
     def _resonances(self) -> tuple[Array, Array]:

@@ -37,7 +37,9 @@ class Layout:
 
     def identity(self) -> Sparse:
         """Return this rank's rows of the identity matrix."""
-        return sp.eye(self.size, self.n, k=self.start, format="csr")
+        pointers = np.arange(self.size + 1)
+        entries = np.ones(self.size), self.start + pointers[:-1], pointers
+        return sp.csr_matrix(entries, shape=(self.size, self.n))
 
     def random(self, columns: int, seed: int = 0) -> Array:
         """Return (local rows, columns) uniform numbers in [-1, 1), the same for any partition."""

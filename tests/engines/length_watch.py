@@ -14,8 +14,8 @@ def watched(n, work):
 
     def is_whole(value):
         if type(value) in (sparse.csr_matrix, sparse.csc_matrix):
-            value = vars(value).get("indptr")
-        return type(value) is np.ndarray and not {n, n + 1}.isdisjoint(value.shape)
+            return len(vars(value).get("indptr", ())) == n + 1
+        return type(value) is np.ndarray and n in value.shape
 
     def inspect(frame, event, result):
         if event == "return" and any(map(is_whole, (result, *frame.f_locals.values()))):

@@ -118,7 +118,8 @@ def test_a_rigid_body_mode_is_marginal(sparse_only):
     modes = lf.rightmost_modes(lf.LTPSystem.second_order(None, 0.5 * K, K), 1)
     assert len(modes) == 2
     assert (abs(modes.exponents) <= modes.errors).all()
-    assert modes.errors.max() < 1e-4
+    # A residual of tol moves a defective pair by up to 2 √tol.
+    assert modes.errors.max() < 2 * np.sqrt(1e-8)
     assert modes.verdict == "marginal within the error"
 
 

@@ -74,13 +74,12 @@ def test_a_users_own_environment_is_left_alone(bootstrap, tmp_path):
     assert (tmp_path / "precious").read_text() == "work"
 
 
-@pytest.mark.parametrize(("ranks", "yields"), [("1", False), ("100000", True)])
-def test_ranks_yield_only_when_they_share_cores(bootstrap, tmp_path, ranks, yields):
+def test_mpiexec_runs_as_root_and_with_more_ranks_than_cores(bootstrap, tmp_path):
     bootstrap(tmp_path / "a folder", debian="python")
     # The launcher is `env`, which prints the variables when it has no arguments.
     script = (tmp_path / "a folder/bin/mpiexec").read_text().replace('"$@"', "")
     shown = subprocess.check_output(
-        ["/bin/sh", "-c", script, "mpiexec", "-n", ranks], env={"PATH": os.defpath}, text=True
+        ["/bin/sh", "-c", script, "mpiexec", "-n", "9"], env={"PATH": os.defpath}, text=True
     )
-    assert ("MPIR_CVAR_ENABLE_HEAVY_YIELD=1" in shown) == yields
+    assert "OMPI_MCA_rmaps_base_oversubscribe=1" in shown
     assert "OMPI_ALLOW_RUN_AS_ROOT=1" in shown
