@@ -127,9 +127,8 @@ class PeriodMap:
             return exponent.real + margin >= leaders.cut
 
         self._calibrate()
-        leaking = False
         for number in range(MOST_ROUNDS + leaders.count):
-            guesses = self._guesses(engine, number, leaking)
+            guesses = self._guesses(engine, number)
             if guesses is None:
                 return leaders.cut > -np.inf
             if not guesses:
@@ -137,9 +136,7 @@ class PeriodMap:
             if not wanted(guesses[0].exponent):
                 return True
             if not leaders.follow(guesses, wanted):
-                if leaking:
-                    return False
-                leaking = True  # what was seen may be the rest of a known mode
+                return False
         return False
 
     def _calibrate(self) -> None:
@@ -159,16 +156,16 @@ class PeriodMap:
             if gain:
                 leaders.discrepancy = max(leaders.discrepancy, abs(np.log(gain)) / system.period)
 
-    def _guesses(self, engine: Engine, seed: int, leaking: bool) -> list[Guess] | None:
+    def _guesses(self, engine: Engine, seed: int) -> list[Guess] | None:
         """The largest multipliers with the known modes taken out; None if all underflow."""
         leaders, system = self.leaders, self.system
         rates = [block.exponent.real for block in leaders.collection.blocks] or [self.centre]
         # What the steps leak into a known mode must be taken out before it outgrows the rest.
         spread = (max(rates) - min(*rates, self.centre)) * system.period
-        every = 1 if leaking else max(1, int(self.pieces / (1 + spread / 2)))
+        every = max(1, int(self.pieces / (1 + spread / 2)))
         times = range(0, self.pieces, every)
         stops = {j: leaders.deflation(j * system.period / self.pieces) for j in times}
-        level = max(min(rates), leaders.cut)
+        level = max(min(rates), leaders.cut, self.centre - self.reach)
 
         def apply(x: Array) -> Array:
             x = real_if_possible(system, x)

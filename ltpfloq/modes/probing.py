@@ -17,12 +17,15 @@ from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system.arrays import Array
 
 BAND_RATIO, MOST_BANDS = 30.0, 8
-# The agreement that is always demanded, as a share of what a missing mode would leave.
-REQUIRED = 0.1
+# The agreement that is always demanded, as a share of what a missing mode would leave: one beside
+# the nearest projected pole, and one at the far edge of the band.
+REQUIRED, REQUIRED_AT_EDGE = 0.1, 0.5
 # The share of the last wanted dominance that is sought while it comes cheap. It would reveal a mode
 # that is damped far less than any found.
 SOUGHT, SOUGHT_PROBES = 1e-5, 12
 FAILURES_BEFORE_SPLIT = 3
+# Ruling out a smaller damping ratio than this throughout a band would take every pole in it.
+SHARPEST = 2e-3
 
 
 @dataclass
@@ -75,7 +78,8 @@ class AxisSurvey:
         findings, band = self._findings, self.open[0]
         self.probes += 1
         threshold = findings.threshold
-        share = REQUIRED * self._visibility(band, sample.shift, spectrum)
+        near, far = self._visibility(band, sample.shift, spectrum)
+        share = min(REQUIRED * near, REQUIRED_AT_EDGE * far)
         if self._failures < SOUGHT_PROBES and not restarted:
             share = min(share, SOUGHT)
         noise = sample.scale * (1e-13 if threshold else findings.noise)
@@ -111,15 +115,15 @@ class AxisSurvey:
             frequency for then, frequency in self._leftovers if then == found
         ]
 
-    def _visibility(self, band: Band, shift: complex, spectrum: Spectrum | None) -> float:
-        """The share of its peak at which a missing mode shows, if damped like the least so far."""
+    def _visibility(self, band: Band, shift: complex, spectrum: Spectrum | None) -> Array:
+        """The shares of their peaks at which those two show, if damped like the least so far."""
         exponents = [u.blocks[0].exponent for u in self._findings.seen if u.dominance < np.inf]
         ratio = min((abs(z.real / z) for z in exponents), default=1.0)
-        distance = band.high - band.low
+        near = far = max(band.high - abs(shift), abs(shift) - band.low)
         if spectrum is not None and spectrum.blocks:
-            distance = min(distance, abs(spectrum.values - shift).min())
-        damping = ratio * max(abs(shift), self._slowest)
-        return float(damping / max(distance, damping))
+            near = min(far, abs(spectrum.values - shift).min())
+        damping = np.array([ratio, max(ratio, SHARPEST)]) * max(abs(shift), self._slowest)
+        return np.asarray(damping / np.maximum([near, far], damping))
 
     def evidence(self, reach: float) -> str:
         """What the probes showed in the end. Poles were followed up to the decay rate `reach`."""

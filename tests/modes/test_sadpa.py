@@ -56,6 +56,12 @@ def test_listed_modes(name):
     assert modes.complete
 
 
+def test_a_sharp_peak_between_the_probes_of_a_band_is_not_missed():
+    """The fifth pair is 14% ahead of a slower one, and lies far from every pole found before."""
+    listed = rs.REFERENCES["membrane11"]
+    rs.assert_exponents(search(listed.system(), 10).exponents, listed.exponents[:10])
+
+
 @pytest.mark.parametrize(
     "name",
     [
