@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 import ltpfloq as lf
 import reference_systems as ref
 
 KRYLOV = 40
-STORED = Path(__file__).with_name("reduction") / "stirred100_phv.npz"
+STORED = Path(__file__).with_name("reduction")  # see stirred_response.py there
 
 
 @dataclass
@@ -180,16 +181,51 @@ def _public(name, frequencies=None, **more):
 
 def _small(name, N, **more):
     def build(data):
-        system = ref.REFERENCES[name].system(data=data)
-        return Judge.of_small(system, grid(0.02, 1e3, 40, 0.037), N, **more)
+        system, points = ref.REFERENCES[name].system(data=data), grid(0.02, 1e3, 40, 0.037)
+        if name in ("stiff", "van_der_pol"):
+            # Beside a neutral pole, the rounding of that pole would pass for the stable part's error.
+            points = points[abs(np.sin(np.pi * points / system.omega)) > 0.3]
+        return Judge.of_small(system, points, N, **more)
 
     return build
 
 
-def _stirred100(_):
-    with np.load(STORED) as stored:
-        judge = Judge.of_plain(ref.stirred_matrices(100), stored["frequencies"], int(stored["N"]))
-        judge.values = stored["values"]
+def _stirred(m):
+    def build(_):
+        with np.load(STORED / f"stirred{m}_phv.npz") as stored:
+            judge = Judge.of_plain(ref.stirred_matrices(m), stored["frequencies"], int(stored["N"]))
+            judge.values = stored["values"]
+        return judge
+
+    return build
+
+
+def _membrane(_):
+    """Its thousands of sharp peaks are summed over the modes of an integrated monodromy matrix."""
+    plain, N, steps = ref.membrane_matrices(11), 10, 128
+    judge = Judge.of_plain(plain, grid(0.1, 1e3, 45, 7e-3), N)
+    omega, n, period = plain.omega, plain.n, 2 * np.pi / plain.omega
+
+    def slope(t, X):
+        A = sum(M * np.exp(1j * k * omega * t) for k, M in plain.A.items()).real
+        return (A @ X.reshape(n, n)).ravel()
+
+    times = np.arange(steps + 1) * period / steps
+    flow = solve_ivp(slope, (0, period), np.eye(n).ravel(), "DOP853", times, rtol=1e-12, atol=1e-14)
+    flow = flow.y.T.reshape(-1, n, n)
+    multipliers, vectors = linalg.eig(flow[-1])
+    exponents = np.log(multipliers) / period
+    turns = np.exp(-np.outer(times[:-1], exponents))
+    outputs = (plain.C @ flow[:-1])[:, 0] @ vectors * turns
+    inputs = np.linalg.solve(vectors, np.linalg.solve(flow[:-1], plain.B[None])[..., 0].T).T / turns
+    c, b = (np.fft.fft(x, axis=0) / steps for x in (outputs, inputs))
+    k = np.fft.fftfreq(steps, 1 / steps).astype(int)
+    poles = (exponents - 1j * omega * k[:, None]).ravel()
+    residues = np.array([(c[(h - k) % steps] * b).ravel() for h in range(-N, N + 1)])
+    felt = abs(residues).max(axis=0) > 1e-14 * abs(residues).max()
+    chunks = np.array_split(judge.frequencies, 30)
+    values = [1 / (1j * nu[:, None] - poles[felt]) @ residues[:, felt].T for nu in chunks]
+    judge.values = np.vstack(values)[..., None]
     return judge
 
 
@@ -202,10 +238,10 @@ _RAIL = grid(1e-7, 1e3, per_decade=12)
 #: The reference systems and public models that have a stable part and a bounded response.
 JUDGES = {
     "paper": _paper,
-    "stirred16": lambda _: Judge.of_plain(ref.stirred_matrices(16), grid(0.01, 1e3, 40, 0.1), 12),
-    "stirred100": _stirred100,
+    "stirred16": _stirred(16),
+    "stirred100": _stirred(100),
     "pulsed12": lambda _: Judge.of_plain(ref.pulsed_matrices(12), grid(0.01, 1e4, 40, 0.1), 20),
-    "membrane11": lambda _: Judge.of_plain(ref.membrane_matrices(11), grid(0.1, 1e3, 45, 7e-3), 10),
+    "membrane11": _membrane,
     "markus_yamabe": _small("markus_yamabe", 6, lasting=True),
     "stiff": _small("stiff", 100, lasting=True),
     "meissner": _small("meissner", 200, lasting=True),

@@ -1,4 +1,4 @@
-"""Moving a small system to rank 0, and its modes back. Only the dense baseline may do this."""
+"""Moving a small system to rank 0, and its modes back. Only dense methods may do this."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -97,6 +97,11 @@ class _Search:
         whole = self.growth.basis.size >= self.system.n
         return whole or self.hidden <= self.shortlist.threshold
 
+    @property
+    def found(self) -> int:
+        """The number of modes that have been accepted."""
+        return sum(track.count for track in self.shortlist.tracks if track.accepted)
+
     def run(self) -> Modes:
         self.steps.start()
         if self.keeper is not None:
@@ -265,13 +270,12 @@ class _Search:
         """Note the round, and give up at the iteration limit."""
         worst = max(tracks, key=lambda track: track.estimate, default=None)
         value, residual = (worst.block.exponent, worst.estimate) if worst else (np.nan, np.nan)
-        found = sum(track.count for track in self.shortlist.tracks if track.accepted)
         if self.keeper is not None:
             self.keeper.offer(self.growth.basis.vectors)
-        self.history.append(Iteration(complex(self.steps.shift), value, residual, found))
+        self.history.append(Iteration(complex(self.steps.shift), value, residual, self.found))
         log.info(
             "iteration %d: %d modes found; basis of %d%s",
-            *(len(self.history), found, self.growth.basis.size),
+            *(len(self.history), self.found, self.growth.basis.size),
             f", residual {residual:.1e}" if worst else "",
         )
         if len(self.history) >= (self.request.max_iterations or 200):
@@ -288,6 +292,8 @@ class _Search:
                 f"dominance below {self.hidden:.2g}, if its condition number is below "
                 f"{_CONDITION:g} and its damping ratio above {shortlist.spectrum.damping:.1g}."
             )
+        if self.history:  # the last modes are accepted after the last round
+            self.history[-1] = self.history[-1]._replace(found=self.found)
         complete = whole or not (shortlist.spectrum.resonant or shortlist.settling)
         if not complete:
             doubt = "the basis grew too large for every rival to be resolved"

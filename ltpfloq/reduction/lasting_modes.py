@@ -4,20 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
+from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import is_neutral
+from ltpfloq.modes.gathering import gathered
 from ltpfloq.modes.rightmost import rightmost_modes
+from ltpfloq.modes.stepped_flow import SteppedFlow
 from ltpfloq.reduction.dissipation import is_dissipative
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
 
 MODE_TOLERANCE = 1e-8
+_MOST_STEPPED = 500  # states
 
 
 def is_lasting(system: PeriodicSystem, block: ModeBlock) -> bool:
     """Whether the block grows, or decays too slowly to tell."""
     scale = max(abs(block.exponent), 0.0 if system.time_invariant else system.omega)
     return bool(block.exponents.real.max() >= -1e-8 * scale) or is_neutral(block, system.omega)
+
+
+def _clearly_decays(system: PeriodicSystem) -> bool:
+    """Whether two stepped flows of a small system agree that every mode decays. Collective."""
+    smooth = not (system.time_invariant or system.rough) and system.bandwidth <= 8
+    if not smooth or system.n > _MOST_STEPPED or system.singular_mass:
+        return False
+    whole = gathered(system)
+
+    def decays() -> bool:
+        assert whole is not None
+        try:
+            flows = (SteppedFlow(whole, steps, whole.team) for steps in (32, 64))
+            coarse, fine = (flow.modes(1).exponents.real.max() for flow in flows)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            return False
+        return bool(fine + 10 * abs(fine - coarse) < -1e-5 * system.omega)
+
+    return system.team.on_root(decays)
 
 
 def lasting_blocks(
@@ -31,6 +56,8 @@ def lasting_blocks(
         return []
     if (everything := all_blocks()) is not None:
         return [block for block in everything if is_lasting(system, block)]
+    if _clearly_decays(system):
+        return []
     count, bare = 1, LTPSystem._of(system.with_ports(None, None))
     while True:
         blocks = rightmost_modes(bare, count, tol=MODE_TOLERANCE, solver=solver)._blocks

@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 import ltpfloq as lf
-from ltpfloq.modes import rightmost
+from ltpfloq.modes import basis_steps, rightmost
 
 # Giving a limit keeps `dominant_modes` from the dense method.
 _GENEROUS = 1000
@@ -21,6 +21,9 @@ class Route:
     def __call__(self, system, count, **options):
         if self.job == "all":
             return lf.all_modes(system, **options)
+        if self.name == "grown":
+            with mock.patch.object(basis_steps, "_WHOLE_SPACE", 0):
+                return ROUTES["large"](system, count, **options)
         if self.job == "dominant":
             extra = {"large": {"max_iterations": _GENEROUS}, "sadpa": {"method": "sadpa"}}
             return lf.dominant_modes(system, count, **extra.get(self.name, {}) | options)
@@ -35,6 +38,7 @@ ROUTES = {
     for route in (
         Route("default", "dominant", True),
         Route("large", "dominant", False),
+        Route("grown", "dominant", False),
         Route("sadpa", "dominant", False),
         Route("rightmost", "rightmost", True),
         Route("rightmost-large", "rightmost", False),

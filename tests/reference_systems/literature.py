@@ -88,7 +88,7 @@ def penzl_matrices():
     return Plain({0: A}, B, B.T)
 
 
-def _variables(path):
+def stored_variables(path):
     try:
         return io.loadmat(path, spmatrix=True)
     except TypeError:  # SciPy before 1.15 has no such option
@@ -98,7 +98,8 @@ def _variables(path):
 def public_matrices(data, name):
     """A time-invariant model from `data`/lti, read by SciPy alone. C = B' where there is none."""
     found = {
-        key.upper(): value for key, value in _variables(Path(data, "lti", name + ".mat")).items()
+        key.upper(): value
+        for key, value in stored_variables(Path(data, "lti", name + ".mat")).items()
     }
     B = sparse.csr_matrix(found["B"], dtype=float).toarray()
     C = sparse.csr_matrix(found.get("C", B.T), dtype=float).toarray()
@@ -108,7 +109,7 @@ def public_matrices(data, name):
 
 def cart3(data, **options):
     """NREL's CART3 wind turbine, from its 36 snapshots."""
-    found = _variables(Path(data, "ltp", "cart3", "Filetest01.mat"))
+    found = stored_variables(Path(data, "ltp", "cart3", "Filetest01.mat"))
     A, B, C = (
         lf.samples(list(np.moveaxis(found[name].astype(float), 2, 0)))
         for name in ("AMat", "BMat", "CMat")
