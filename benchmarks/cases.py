@@ -10,7 +10,7 @@ OURS = "ltpfloq"
 ARNOLDI = "period-map Arnoldi"
 SLEPC = "SLEPc shift-and-invert"
 PYMOR = "pyMOR samdp"
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Entry:
     label: str
     function: str  # in peers.py or contenders.py
     problem: str
-    job: str  # how its answer is checked: see Problem.error, or "residual" or "output"
+    job: str  # how its answer is checked: see Problem.error, or "residual", "output", "model"
     ladder: list = field(default_factory=lambda: [{}])
     seconds: tuple = (60, 60)  # the least and the greatest time limit
     factor: float = 0  # between those, the limit is this multiple of the case's first time
@@ -50,7 +50,7 @@ class Case:
 
 
 def _ours(problem, trial, label=OURS, seconds=90, ranks=1, **settings):
-    ladder = [settings | {"tol": tol} for tol in TOLERANCES[0 if trial else 2 :]]
+    ladder = [settings | {"tol": tol} for tol in TOLERANCES[0 if trial else 3 :]]
     needs = "petsc4py" if ranks > 1 or "solver" in settings else None
     limits = (seconds, seconds)
     return Entry(
@@ -149,7 +149,7 @@ def membrane(quick):
         _slepc(problem, 3.6, 3, "7.4j", nev=30),
     ]
     if not quick:
-        ladder = [{"tol": tol} for tol in TOLERANCES[1:]]
+        ladder = [{"tol": tol} for tol in TOLERANCES[2:]]
         label = f"{OURS}, rightmost_modes"
         entries.append(Entry(label, "rightmost_modes", problem, "rightmost", ladder, (30, 30)))
     return Case(problem, entries, [_beats_both(3)])
@@ -224,6 +224,29 @@ def simulation(quick):
     return Case(f"{problem}, 100 periods, outputs to 1e-4", entries, [target])
 
 
+def reduce_stirred(quick):
+    problem = "stirred:16" if quick else "stirred:200"
+    entries = [
+        Entry(f"{OURS}, reduce", "reduced_model", problem, "model", [{"error": 1e-6}]),
+        Entry(f"{OURS}, ten modes", "dominant_modes", problem, "ranked"),
+    ]
+    above, below = ([entry.label] for entry in entries)
+    target = Target("time against the ten dominant modes", above, below, 3, False)
+    return Case(f"{problem} reduced to 1e-6", entries, [target])
+
+
+def reduce_rail(quick):
+    problem, order = ("rail_371", 35) if quick else ("rail_20209", 44)
+    ladder = [{"order": order, "adi_tol": tol} for tol in (1e-6, 1e-8, 1e-10)]
+    options = {"problem": problem, "job": "model", "accuracy": 1e-4}
+    entries = [
+        Entry(OURS, "reduced_model", ladder=[{"error": 1e-4}], **options),
+        Entry("pyMOR balanced", "pymor_balanced", ladder=ladder, needs="pymor", **options),
+    ]
+    target = Target("speed against pyMOR", ["pyMOR balanced"], [OURS], 1)
+    return Case(f"{problem} reduced to 1e-4", entries, [target])
+
+
 CASES = {
     case.__name__: case
     for case in (
@@ -236,6 +259,8 @@ CASES = {
         cube,
         two_ranks,
         simulation,
+        reduce_stirred,
+        reduce_rail,
         million,
     )
 }

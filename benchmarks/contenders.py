@@ -34,6 +34,18 @@ def rightmost_modes(problem, **settings):
     return _timed_search(lf.rightmost_modes, problem, settings)
 
 
+def reduced_model(problem, **settings):
+    """`lf.reduce`."""
+    lf.reduce(lf.models.stirred(3), 2)  # loads the modules and the engine
+    system = problem.system()
+
+    def run():
+        model = lf.reduce(system, **settings)
+        return model, {"order": model.order, "estimate": model.error_estimate}
+
+    return run
+
+
 def superlu_floor(problem):
     """One real LU of the mean of A and 500 solves, on one core. The answer is the residual."""
     plain = problem.plain()

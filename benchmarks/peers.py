@@ -3,6 +3,8 @@
 That call returns the exponents and a dict of counts. Every peer computes left and right vectors.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -135,6 +137,33 @@ def samdp_call(plain, wanted, tol, shift=None, harmonics=0, ordering="COLAMD", *
             **options,
         )
         return poles, {"solves": sum(solves)}
+
+    return run
+
+
+def pymor_balanced(problem, order, adi_tol, ordering="COLAMD", shifts="projection_shifts"):
+    """pyMOR's balanced truncation from low-rank ADI Gramians, given the order to aim for."""
+    from pymor.bindings.scipy import ScipySpSolveSolver
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+
+    set_log_levels({"pymor": "ERROR"})
+    plain, sparse_lu = problem.plain(), ScipySpSolveSolver(permc_spec=ordering)
+    adi = ADILyapunovSolver(adi_tol, adi_shifts=shifts, shifted_system_solver=sparse_lu)
+    matrices = plain.A[0].tocsc(), plain.B, plain.C, None, plain.E[0].tocsc()
+
+    def run():
+        solvers = MatrixEquationSolvers(lyapunov_lr=adi)
+        full = LTIModel.from_matrices(*matrices, matrix_equation_solvers=solvers)
+        response = BTReductor(full).reduce(order, projection="sr").transfer_function
+
+        def phv(points, harmonics):
+            return np.array([response.eval_tf(s) for s in points])
+
+        return SimpleNamespace(phv=phv), {"order": order}
 
     return run
 

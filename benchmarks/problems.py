@@ -8,6 +8,7 @@ import numpy as np
 import ltpfloq as lf
 import reference_systems as ref
 from benchmarks import DATA
+from model_judge import judged, stored_stirred
 
 TRUTH = Path(__file__).with_name("truth.json")
 COUNT = 10
@@ -34,6 +35,12 @@ class Problem:
         if self.public:
             return self.plain().system()
         return getattr(lf.models, self.model)(*self.arguments)
+
+    def judge(self):
+        """What measures a reduced model against the full system."""
+        if self.model == "stirred":
+            return stored_stirred(*self.arguments)()
+        return judged(self.name.replace(":", ""), DATA)
 
     def truth(self, job):
         """The ten "dominant" or "rightmost" exponents, and omega."""

@@ -77,6 +77,7 @@ def outcome(record):
 def _row(record):
     counts, done = record.get("counts", {}), "seconds" in record
     work = f"{counts['products']} products" if counts.get("products") else counts.get("solves", "")
+    work = f"order {counts['order']}" if "order" in counts else work
     settings = ", ".join(f"{key}={value}" for key, value in record.get("settings", {}).items())
     return [
         record["label"] + (" (from an earlier run)" if record.get("reused") else ""),
@@ -97,7 +98,7 @@ def markdown(results):
     ]
     parts = ["# Benchmark results", *sorted({case["hardware"] for case in results.values()})]
     parts.append(table(["work", "figure", "target", "measured", "verdict"], targets))
-    header = ["contender", "job", "ranks", "seconds", "peak MB", "error", "solves", "settings"]
+    header = ["contender", "job", "ranks", "seconds", "peak MB", "error", "work", "settings"]
     for name, case in results.items():
         parts += [f"## {name}: {case['title']}", table(header, map(_row, case["records"]))]
     return "\n\n".join(parts) + "\n"

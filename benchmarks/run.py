@@ -43,7 +43,7 @@ def run_case(case, climber, limit, stored):
         least, greatest = entry.seconds
         first = records[0].get("seconds", records[0]["limit"]) if records else 0
         allowed = limit or round(min(greatest, max(least, entry.factor * first)))
-        is_peer = not entry.function.endswith(("_modes", "simulation"))
+        is_peer = not entry.function.endswith(("_modes", "_model", "simulation"))
         if is_peer and entry.label in stored:
             records.append(stored[entry.label] | {"reused": True})
         else:

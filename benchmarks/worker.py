@@ -44,6 +44,8 @@ def _error(problem, job, answer):
         return float(answer)
     if job == "output":
         return contenders.simulation_error(problem, answer)
+    if job == "model":
+        return float(problem.judge().error(answer))
     return problem.error(answer, job)
 
 

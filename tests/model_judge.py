@@ -182,16 +182,20 @@ def _public(name, frequencies=None, **more):
 def _small(name, N, **more):
     def build(data):
         system, points = ref.REFERENCES[name].system(data=data), grid(0.02, 1e3, 40, 0.037)
+        if name == "meissner":  # each solve has hundreds of harmonics
+            points = points[::4]
         if name in ("stiff", "van_der_pol"):
-            # Beside a neutral pole, the rounding of that pole would pass for the stable part's error.
+            # Beside a neutral pole, its rounding would pass for an error of the stable part.
             points = points[abs(np.sin(np.pi * points / system.omega)) > 0.3]
         return Judge.of_small(system, points, N, **more)
 
     return build
 
 
-def _stirred(m):
-    def build(_):
+def stored_stirred(m):
+    """The builder of the judge of `stirred(m)`."""
+
+    def build(_=None):
         with np.load(STORED / f"stirred{m}_phv.npz") as stored:
             judge = Judge.of_plain(ref.stirred_matrices(m), stored["frequencies"], int(stored["N"]))
             judge.values = stored["values"]
@@ -238,8 +242,8 @@ _RAIL = grid(1e-7, 1e3, per_decade=12)
 #: The reference systems and public models that have a stable part and a bounded response.
 JUDGES = {
     "paper": _paper,
-    "stirred16": _stirred(16),
-    "stirred100": _stirred(100),
+    "stirred16": stored_stirred(16),
+    "stirred100": stored_stirred(100),
     "pulsed12": lambda _: Judge.of_plain(ref.pulsed_matrices(12), grid(0.01, 1e4, 40, 0.1), 20),
     "membrane11": _membrane,
     "markus_yamabe": _small("markus_yamabe", 6, lasting=True),

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
+from ltpfloq.engines.backend import FactorError
+from ltpfloq.engines.scipy.lu import NO_PIVOTS, superlu
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import SparseMatrix, combined_rows
@@ -67,8 +68,8 @@ def _is_negative(layout: Layout, rows: Sparse, size: Array, may_factor: bool) ->
 
 def _has_cholesky(matrix: Sparse) -> bool:
     try:
-        factor = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except (RuntimeError, MemoryError):
+        factor = superlu(matrix, NO_PIVOTS)
+    except (FactorError, MemoryError):
         return False
     unpivoted = np.array_equal(factor.perm_r, factor.perm_c)
     return unpivoted and bool((factor.U.diagonal().real > 0).all())

@@ -106,7 +106,11 @@ class Reducer:
         """The error of a modal model; see `ErrorMeter.error` for `enough`."""
         if self.feedthrough.unbounded:
             return np.inf
-        model, tol = Superposed([self._model_of(_blocks(units))._transfer()]), 1e-3
+        model = Superposed([self._model_of(_blocks(units))._transfer()])
+        return self._resolved_error(model, 1e-3, enough)
+
+    def _resolved_error(self, model: Response, tol: float, enough: float = np.inf) -> float:
+        """Measure to `tol`, and then more finely until the error stands clear of the doubt."""
         while True:
             meter, peak, doubt = self._yardstick(tol)
             if meter is None:
@@ -162,11 +166,18 @@ class Reducer:
             model = model._replace(
                 _bases=Bases(self.system.layout, right, left, self.system.fields)
             )
+        doubt = self.surrogate.error + self.surrogate.noise
+        if error < doubt and doubt > FINEST:  # the model is far better than was asked
+            parts = [model._transfer(), self._model_of(self._kept, D=False)._transfer()]
+            whole = Superposed(parts, model.exponents)
+            error = self._resolved_error(whole, max(error / _MARGIN, FINEST))
+        else:
+            error += self.surrogate.error
         exact = self._model_of([*self.lasting, *self._kept], self._keep_bases, D=False)
         return direct_sum([exact, model])._replace(
             method="hybrid" if exact.order else "balanced",
             hankel_values=hankel_values,
-            error_estimate=error + self.surrogate.error,
+            error_estimate=error,
         )
 
     def _model_of(

@@ -24,6 +24,7 @@ from ltpfloq.system.periodic import PeriodicSystem
 
 _WEAKEST = 0.02  # of the largest residual, below which a direction waits for a later round
 _WIDTH = 10
+_ROUNDING = 1e-7  # a doubt below this that stops falling is put down to rounding
 _RINGING = 0.25  # the damping ratio below which a mode needs a complex shift
 
 
@@ -71,15 +72,18 @@ class ResponseBasis:
 
     def grow(self, goal: float) -> None:
         """Extend the basis until `doubt` meets the goal, or the basis is `exhausted`."""
-        idle = 0
+        idle, flat, least = 0, 0, np.inf
         while not self.exhausted:
             if self._pending is None:
                 self._pending = self._assess()
             if self.doubt <= goal:
                 return
+            flat = flat + 1 if least / 2 < self.doubt and least < _ROUNDING else 0
+            least = min(least, self.doubt)
             idle = 0 if self._extend(*self._pending) else idle + 1
             self._pending = None
-            self.exhausted = idle > 3 or self.growth.basis.size >= min(self._most, self.system.n)
+            full = self.growth.basis.size >= min(self._most, self.system.n)
+            self.exhausted = max(idle, flat) > 3 or full
 
     def _assess(self) -> tuple[complex, list[Array]]:
         """Set `doubt`; return the next shift, and the factors of the two residuals for it."""

@@ -87,6 +87,11 @@ class Surrogate:
         self._basis: ResponseBasis | None = None
         self._doubt, self._floor, self._started = np.inf, 0.0, False
 
+    @property
+    def noise(self) -> float:
+        """The relative error that evaluating `response` may add."""
+        return self.response.accuracy / self.peak if depth(self.image.dense.A) else 0.0
+
     def close(self) -> None:
         """Release the solvers."""
         self._resources.close()

@@ -16,13 +16,15 @@ from ltpfloq.reduction.error_meter import Response, Superposed
 from ltpfloq.reduction.port_isolation import Realised, as_it_is, isolated
 from ltpfloq.reduction.surrogate import FINEST, Surrogate
 from ltpfloq.reduction.transitions import is_affordable, step_count
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.harmonics import depth
 
 # An error this many times the Hankel limit puts the time grid in doubt.
 _SUSPECT = 2.5
 _FIRST_GRID = 32
 _MOST_REFINEMENTS = 3
+_NEAR = 10.0  # times the Hankel limit
+_STIFF = 1e3  # the fastest rate times the period
 
 
 class Truncation(NamedTuple):
@@ -63,6 +65,8 @@ class TruncationSearch:
             0.02 * max(self.limit(order), self._surrogate.error, FINEST) * self._surrogate.peak
         )
         best = self._measured(order)
+        if _is_stiff(best.projection.system) and best.error <= self._near_limit(order):
+            return best
         while self._is_suspect(best.error, order) and self._refine():
             before, best = best.error, min(best, self._measured(order), key=_error)
             if best.error > 0.7 * before:
@@ -132,6 +136,10 @@ class TruncationSearch:
                 projection = balancing.averaged(order)
             else:
                 projection = balancing.truncated(min(order, balancing.rank))
+                if _is_stiff(projection.system):
+                    bound = enough if enough < np.inf else self._near_limit(order)
+                    if (steady := self._measured(order, bound, averaged=True)).error <= bound:
+                        return steady
             found = self._judged(projection, enough)
         except (ConvergenceError, np.linalg.LinAlgError):
             if not order:
@@ -166,6 +174,11 @@ class TruncationSearch:
         tol = float(np.clip(0.03 * error, 1e-11, 1e-6))
         return isolated(projection, 0.003 * error * self._surrogate.peak, tol, quick)
 
+    def _near_limit(self, order: int) -> float:
+        """An error that is good enough for a stiff model, whose fast states round the slow ones."""
+        rates = np.abs(self._rest.mean_eigenvalues)
+        return _NEAR * self.limit(order) + EPSILON * float(rates.max() / (rates.min() or 1.0))
+
     def _is_suspect(self, error: float, order: int) -> bool:
         noise = max(FINEST, 3 * self._surrogate.response.accuracy / self._surrogate.peak)
         limit = _SUSPECT * self.limit(max(order, 0))
@@ -178,6 +191,15 @@ class TruncationSearch:
         self._refinements += 1
         self.balancing = Balancing(self._rest, points)
         return True
+
+
+def _is_stiff(system: DenseSystem) -> bool:
+    """Moving bases mix such a model's fast and slow states, which makes it dear to measure and use.
+
+    Constant bases are then preferred, if they come near the limit.
+    """
+    fastest = np.abs(system.mean_eigenvalues).max(initial=0.0)
+    return bool(depth(system.A) and fastest * system.period > _STIFF)
 
 
 def _error(truncation: Truncation) -> float:

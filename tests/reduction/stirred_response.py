@@ -1,19 +1,24 @@
 """Writes the stored responses of `stirred`, by SciPy alone, in a few minutes.
 
-PYTHONPATH=tests python tests/reduction/stirred_response.py 16 100
+PYTHONPATH=tests python tests/reduction/stirred_response.py 16 100 200
 """
 
 import sys
 from functools import cache
 
 import numpy as np
-from model_judge import STORED, Judge, grid
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 import reference_systems as ref
+from model_judge import STORED, Judge, grid
 
 N = 12
+FREQUENCIES = {
+    16: grid(0.01, 1e3, 40, 0.1),
+    100: grid(0.02, 80, 25, 0.3, per_decade=6),
+    200: grid(0.05, 20, 14, 1.5, per_decade=3),
+}
 
 
 def iterated(judge):
@@ -46,10 +51,9 @@ def iterated(judge):
 
 
 def write(m):
-    small = m <= 16
-    frequencies = grid(0.01, 1e3, 40, 0.1) if small else grid(0.02, 80, 25, 0.3, per_decade=6)
+    frequencies = FREQUENCIES[m]
     judge = Judge.of_plain(ref.stirred_matrices(m), frequencies, N)
-    values = judge.values if small else np.array(list(iterated(judge)))
+    values = judge.values if m <= 16 else np.array(list(iterated(judge)))
     np.savez_compressed(STORED / f"stirred{m}_phv.npz", frequencies=frequencies, N=N, values=values)
 
 

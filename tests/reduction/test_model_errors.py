@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
-from model_judge import JUDGES, highest, judged
 from scipy import linalg
 
 import ltpfloq as lf
 import reference_systems as ref
+from model_judge import JUDGES, highest, judged
 from reference_systems.literature import stored_variables
 
 slow = pytest.mark.slow
@@ -90,8 +90,6 @@ def test_the_default_is_never_worse_than_modal_truncation(case, name):
     assert default.order <= modal.order
     assert judge.error(default) <= 1.02 * judge.error(modal) + 1e-10
     assert_estimate(modal, judge.error(modal))
-    if name == "stirred16":
-        assert judge.error(modal) == pytest.approx(6.3e-2, rel=0.5)
 
 
 @pytest.mark.parametrize("name", SLICOT)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from model_judge import Judge, grid, judged
 from response_truth import assert_close, plain_states
 
 import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.reduction import surrogate
+from model_judge import Judge, grid, judged
 
 slow = pytest.mark.slow
 POINTS = grid(0.01, 300, 15, 0.11, per_decade=8)
