@@ -20,7 +20,7 @@ from ltpfloq.system.arrays import Array
 
 _WIDTH = 24  # new directions on each side in a round, at least
 _AMBITION = 0.1  # the share of a residual that is left for a later round
-_MOMENTS = 4  # at each of the user's shifts
+_MOMENTS, _NARROW = 6, 8  # the most solves in a row, and the most columns that they may yield
 _WHOLE_SPACE = 300  # states, up to which the basis would soon hold them all anyway
 _LARGEST_BASIS = 2000
 
@@ -48,7 +48,7 @@ class BasisSteps:
 
     def start(self) -> None:
         """Fill the basis with the ports, their responses at the shifts, and any given modes."""
-        growth, mass = self._growth, self._system.E.terms[0]
+        growth = self._growth
         if self._system.n <= _WHOLE_SPACE:
             field = field_layout(self._system.layout, self._system.fields)
             growth.append([np.vstack([field.identity().toarray()] * self._system.fields)])
@@ -60,10 +60,7 @@ class BasisSteps:
                 columns = growth.strongest(columns, 1e-6, _WIDTH)
             blocks.append(columns)
             for shift in (*self._request.shifts, self.shift):
-                moment = columns
-                for _ in range(1 if shift == self.shift else _MOMENTS):
-                    blocks.append(growth.precondition(shift, moment, adjoint))
-                    moment = mass.apply(blocks[-1], adjoint) * max(abs(shift), self.shift)
+                blocks += self._moments(shift, columns, adjoint)
         self._others = list(self._request.shifts[1 - MOST_FACTORS :])
         if not growth.append(blocks):
             raise ConvergenceError("the ports are zero")
@@ -72,6 +69,17 @@ class BasisSteps:
             accuracy = 1e-2 * max(block.residual, self._request.tol) if known else 1e-3
             lifted = block.lifted()
             growth.append([self._columns(f, accuracy) for f in (lifted.right, lifted.left)])
+
+    def _moments(self, shift: complex, block: Array, adjoint: bool, phase: int = 0) -> list[Array]:
+        """Precondition a block. A narrow one gets its Krylov successors too, to save rounds."""
+        growth, blocks = self._growth, []
+        for _ in range(int(np.clip(_NARROW // block.shape[1], 1, _MOMENTS))):
+            if blocks:
+                block = self._system.E.terms[0].apply(blocks[-1], adjoint) * max(
+                    abs(shift), self.shift
+                )
+            blocks.append(growth.precondition(shift, block, adjoint, phase))
+        return blocks
 
     def _distinct(self, blocks: Sequence[ModeBlock]) -> list[ModeBlock]:
         """Leave out the conjugates, which a real basis holds anyway."""
@@ -153,5 +161,5 @@ class BasisSteps:
             for (shift, phase), factors in directions.items():
                 with growth.engine.stage("spatial residuals"):
                     residuals = growth.residuals.lifted(factors, adjoint)
-                blocks.append(growth.precondition(shift, residuals, adjoint, phase))
+                blocks += self._moments(shift, residuals, adjoint, phase)
         return growth.append(blocks)
