@@ -44,6 +44,8 @@ log = logging.getLogger("ltpfloq")
 
 _CONDITION = 10.0  # the condition number allowed for in a mode that the basis has missed
 _MOST_SURVEYS = 20
+# A basis that has grown by this factor is surveyed again: nearly defective modes show late.
+_STALE = 1.25
 _POOR_RATE = 0.35  # of a round, from which on frozen phases repay their factorisations
 _SURVEY_FLOOR = 5e-3  # the least residual that a survey's functions can show
 _SURVEY_ERROR = 1.5  # the factor by which a survey's dominance may be off
@@ -109,11 +111,12 @@ class _Search:
         least = min(3 * self.request.count, self.system.n)
         while self.growth.basis.size < least and self.grow([], probing=True):
             pass
-        self.rank()
-        while not self.converge():
-            self.shortlist.more_steps()
+        while True:
             self.rank()
-        return self.result()
+            if not self.converge():
+                self.shortlist.more_steps()
+            elif self.growth.basis.size < _STALE * self.shortlist.surveyed:
+                return self.result()
 
     def rank(self) -> None:
         """Grow the basis until the leading modes of a survey need no more of it to be ranked."""

@@ -46,6 +46,7 @@ class Shortlist:
     """The tracks of the wanted modes and their rivals, most dominant first.
 
     ``threshold`` is the dominance of the last wanted mode, and 0 while there are too few.
+    ``surveyed`` is the size of the basis at the last survey.
     ``misled`` says that Newton's method has not confirmed the survey, so a mode may be lost.
     ``settling`` says that the basis is too large to be grown for modes that are yet unresolved.
     """
@@ -53,7 +54,7 @@ class Shortlist:
     def __init__(self, growth: BasisGrowth, request: SearchRequest) -> None:
         self._growth, self._request = growth, request
         self.tracks: list[Track] = []
-        self.threshold = 0.0
+        self.threshold, self.surveyed = 0.0, 0
         self.budget = 900 + 10 * request.count  # the size of basis that is worth a survey
         self.spectrum = Spectrum()
         self.misled = self.settling = False
@@ -77,7 +78,7 @@ class Shortlist:
                 kept.append(track)
         if not kept:
             raise ConvergenceError("no mode of the projected system is resolved")
-        self.tracks, self.misled = kept, False
+        self.tracks, self.misled, self.surveyed = kept, False, small.n
         self.set_goals(RANKED)
 
     @np.errstate(over="raise", invalid="raise")
