@@ -70,6 +70,12 @@ def _all_of_ours(problem, trial):
     return entries if trial else entries[:1]
 
 
+def _rightmost(problem):
+    """The easier job, which the peers get."""
+    ladder = [{"tol": tol} for tol in TOLERANCES[1:]]
+    return Entry(f"{OURS}, rightmost_modes", "rightmost_modes", problem, "rightmost", ladder)
+
+
 def _arnoldi(problem, factor, integrator, steps, tolerances=(1e-2, 1e-3), ncv=22):
     ladder = [
         {"integrator": integrator, "steps": count, "tol": tol, "ncv": ncv}
@@ -149,9 +155,7 @@ def membrane(quick):
         _slepc(problem, 3.6, 3, "7.4j", nev=30),
     ]
     if not quick:
-        ladder = [{"tol": tol} for tol in TOLERANCES[2:]]
-        label = f"{OURS}, rightmost_modes"
-        entries.append(Entry(label, "rightmost_modes", problem, "rightmost", ladder, (30, 30)))
+        entries.append(_rightmost(problem))
     return Case(problem, entries, [_beats_both(3)])
 
 
@@ -162,7 +166,7 @@ def strongly_stirred(quick):
         _arnoldi(problem, 3.6, "bdf6", (192, 256)),
     ]
     if not quick:
-        entries.append(_slepc(problem, 3.6, 13, "-2"))
+        entries += [_slepc(problem, 3.6, 13, "-2"), _rightmost(problem)]
     return Case(problem, entries, [_beats_both(3)])
 
 
@@ -199,9 +203,9 @@ def cube(quick):
     trial, ranks = (None, 1) if quick else (names[0], 2)
     entries = [_ours(name, trial, f"{OURS}, {name}", 200, ranks, solver="gamg") for name in names]
     above, below = [entries[-1].label], [entries[-2].label]
-    text = "multigrid solves on the finest mesh against the one before"
+    text = "multigrid cycles on the finest mesh against the one before"
     return Case(
-        "stirred3d with multigrid", entries, [Target(text, above, below, 1.25, False, "solves")]
+        "stirred3d with multigrid", entries, [Target(text, above, below, 1.25, False, "cycles")]
     )
 
 

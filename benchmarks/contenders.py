@@ -1,10 +1,14 @@
 """Our own calls to time, and the floors they are held against. See peers.py for the shape."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import numpy as np
 
 import ltpfloq as lf
 from benchmarks import period_map
 from benchmarks.problems import COUNT
+from ltpfloq.engines.spatial import KrylovInverse
 
 FLOOR_SOLVES = 500
 PERIODS = 100
@@ -12,13 +16,27 @@ CHECKED_PERIODS = 10
 SAMPLES_PER_PERIOD = 20
 
 
+@contextmanager
+def _spatial_iterations():
+    """Collects the Krylov iterations of each spatial solver; each applies one multigrid cycle."""
+    counts, close = [], KrylovInverse.close
+
+    def counted(solver):
+        counts.append(solver.iterations)
+        close(solver)
+
+    with mock.patch.object(KrylovInverse, "close", counted):
+        yield counts
+
+
 def _timed_search(search, problem, settings):
     lf.dominant_modes(lf.models.stirred(3), 1, method="sadpa")  # loads the modules and the engine
     system = problem.system()
 
     def run():
-        modes = search(system, COUNT, **settings)
-        counts = {"solves": modes.solves, "iterations": modes.iterations}
+        with _spatial_iterations() as cycles:
+            modes = search(system, COUNT, **settings)
+        counts = {"solves": modes.solves, "iterations": modes.iterations, "cycles": sum(cycles)}
         return modes.exponents, counts | {"harmonics": modes.harmonics, "complete": modes.complete}
 
     return run

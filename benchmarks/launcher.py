@@ -18,7 +18,7 @@ SET_UP_SECONDS = 300  # for imports, assembly and checking, which are not timed
 
 
 def launch(entry, problem, settings, limit, repeat_for):
-    """One attempt. Its status is "right", "wrong", "over" or "failed"."""
+    """One attempt. Its status is "right", "wrong", "incomplete" (and says so), "over" or "failed"."""
     task = {"function": entry.function, "problem": problem, "job": entry.job, "ranks": entry.ranks}
     task |= {"settings": settings, "limit": limit, "repeat_for": repeat_for}
     command = [sys.executable, "-m", "benchmarks.worker", json.dumps(task)]
@@ -30,7 +30,10 @@ def launch(entry, problem, settings, limit, repeat_for):
         output = _finish([*command, str(file)], limit + SET_UP_SECONDS)
         result = json.loads(file.read_text()) if file.exists() else {}
     if "seconds" in result:
-        return result | {"status": "right" if result["error"] <= entry.accuracy else "wrong"}
+        if result["error"] <= entry.accuracy:
+            return result | {"status": "right"}
+        admitted = result["counts"].get("complete") is False and result["error"] > 1e-2
+        return result | {"status": "incomplete" if admitted else "wrong"}
     if result and time.time() - result["started"] >= limit and "Traceback" not in output:
         return {"status": "over"}
     causes = [line for line in output.splitlines() if "Error" in line] or output.splitlines()

@@ -69,6 +69,8 @@ def outcome(record):
         return _number(record["seconds"])
     if record["status"] == "over":
         return f"over {_number(record['limit'])}"
+    if record["status"] == "incomplete":
+        return f"other modes, with a warning (after {_number(record['seconds'])})"
     if record["status"] == "wrong":
         return f"wrong answer (after {_number(record['seconds'])})"
     return f"{record['status']}: {record['cause']}".replace("|", "/")
@@ -77,6 +79,7 @@ def outcome(record):
 def _row(record):
     counts, done = record.get("counts", {}), "seconds" in record
     work = f"{counts['products']} products" if counts.get("products") else counts.get("solves", "")
+    work = f"{work} ({counts['cycles']} cycles)" if counts.get("cycles") else work
     work = f"order {counts['order']}" if "order" in counts else work
     settings = ", ".join(f"{key}={value}" for key, value in record.get("settings", {}).items())
     return [

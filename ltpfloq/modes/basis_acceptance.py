@@ -8,6 +8,7 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.findings import UNRESOLVED
 from ltpfloq.modes.newton_tracks import Track
 from ltpfloq.modes.ranking import Ranked, ranked
@@ -53,16 +54,19 @@ def accept(growth: BasisGrowth, track: Track, request: SearchRequest, limit: int
     units = system.team.on_root(lambda: _units(growth.small, block, accuracy, request))
     units = [_in_full_system(growth, unit) for unit in units]
     worst = max((unit.blocks[0] for unit in units), key=lambda found: found.residual)
+    tol = min(ranking_tolerance(unit.blocks[0], request.tol) for unit in units)
     truncated = block.harmonics >= limit and worst.residual <= min(2 * worst.outside, UNRESOLVED)
-    if worst.residual > request.tol and not truncated:
+    if worst.residual > tol and not truncated:
         track.attempts += 1
-        if track.attempts < _MOST_ATTEMPTS and block.residual < request.tol:
-            track.caution *= min(0.5, request.tol / worst.residual)
+        passes = worst.residual <= request.tol  # and only its ranking needs more
+        if (passes or track.attempts < _MOST_ATTEMPTS) and block.residual < request.tol:
+            goal = min(track.goal, worst.residual) * min(0.5, tol / worst.residual)
+            track.caution *= goal / track.goal
             track.estimate = max(track.estimate, worst.residual)
             return []
         # The projection mixes slow states with stiff ones, and rounding then limits it.
         right, left = growth.basis.lift(block.right), growth.basis.lift(block.left)
-        options = (request.tol, request.harmonics, request.solver)
+        options = (tol, request.harmonics, request.solver)
         better = refine(system, growth.engine, right, left, *options)
         if not better.residual <= request.tol:
             raise ConvergenceError("a true residual stays above the tolerance")

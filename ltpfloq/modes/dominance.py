@@ -10,6 +10,9 @@ from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
 
+# A mode is taken for neutral only at this residual, however loose a tolerance was asked.
+TIGHT = 1e-8
+
 
 def _seen_through(system: PeriodicSystem, block: ModeBlock, ports: Array, left: bool) -> Array:
     """The harmonics of F(t)* ports(t), (r, ports, ...), for the left or right functions F."""
@@ -39,6 +42,14 @@ def is_neutral(block: ModeBlock, omega: float) -> bool:
         return True
     known = block.residual < 1e-2 or block.error < 1e-2 * (abs(block.exponent) + omega)
     return bool(known and abs(growth).min() <= block.error)
+
+
+def ranking_tolerance(block: ModeBlock, tol: float) -> float:
+    """`tol`, or less if an error that large would pass the block off as neutral."""
+    if not 0 < block.error < np.inf:
+        return tol
+    clear = 0.7 * block.residual * float(abs(block.exponents.real).min()) / block.error
+    return min(tol, max(clear, TIGHT))
 
 
 def dominance(system: PeriodicSystem, block: ModeBlock, measure: str = "energy") -> float:

@@ -21,6 +21,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, family_spacing
 from ltpfloq.modes.checkpoint import Checkpoint
 from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.dominance import TIGHT
 from ltpfloq.modes.dpa import dpa
 from ltpfloq.modes.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
@@ -120,7 +121,7 @@ def _dense(system: PeriodicSystem, request: SearchRequest) -> Modes | None:
     try:
         found = floquet_blocks(
             system,
-            request.tol,
+            min(request.tol, TIGHT),
             request.harmonics,
             count=request.count,
             measure=request.measure,

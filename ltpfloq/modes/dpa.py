@@ -12,6 +12,7 @@ import numpy as np
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock, combined
+from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.expansion import plain_solve
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.ports import DeflatedPorts
@@ -48,6 +49,8 @@ def dpa(system: PeriodicSystem, engine: Engine, request: SearchRequest) -> Modes
                 if block is None:
                     break
                 block = polished(window, block.right, block.left, request.tol, findings.record)
+                if (tol := ranking_tolerance(block, request.tol)) < block.residual <= request.tol:
+                    block = polished(window, block.right, block.left, tol, findings.record)
                 found = findings.is_acceptable(block, window) and findings.add(block)
                 misses = 0 if found else misses + 1
                 if misses > 2 and block.outside > block.residual / 2:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.candidates import DOUBT, Candidate
+from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.expansion import correct, interpolate, sampled
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.refinement import beside, defect_of, polished
@@ -72,7 +73,8 @@ class Pursuit:
     def harvest(self) -> bool:
         """Accept a pole that has converged already, which takes no solve."""
         poles = self._model.poles(lambda candidate: candidate.credible)
-        return any(block.residual <= self._tol and self.accept(block) for _, block in poles)
+        passing = (b for _, b in poles if b.residual <= ranking_tolerance(b, self._tol))
+        return any(map(self.accept, passing))
 
     def accept(self, block: ModeBlock) -> bool:
         """Add a converged block to the findings. False if it holds no new mode."""
@@ -96,14 +98,15 @@ class Pursuit:
     def _advance(self, candidate: Candidate, block: ModeBlock) -> None:
         """Accept the pole, widen the window for it, or spend an iteration on it."""
         window, findings, model = self._window, self._findings, self._model
-        if block.residual <= self._tol:
+        tol = ranking_tolerance(block, self._tol)
+        if block.residual <= tol:
             if not self.accept(block):
                 model.dismiss(candidate)
             return
         defect = defect_of(window, block)
-        if window.widen_for(defect.inside, block.outside, self._tol):
+        if window.widen_for(defect.inside, block.outside, tol):
             return
-        spent = window.is_spent(defect.inside, block.outside, self._tol)
+        spent = window.is_spent(defect.inside, block.outside, tol)
         if spent or self._is_stuck(block, defect.inside):
             self._finish_alone(candidate, block)
             return
@@ -114,7 +117,7 @@ class Pursuit:
             self._hunches[self._is_in_reach(candidate)] += 1
         if candidate.credible or persists:
             findings.record(value)
-            correct(window, model.projection, block, defect, self._tol)
+            correct(window, model.projection, block, defect, tol)
         else:
             # Matching the true response next to a rough pole confirms it or removes it.
             shift = beside(self._system, value + 0.1 * abs(value.real), 1e-6)
@@ -134,7 +137,8 @@ class Pursuit:
     def _finish_alone(self, candidate: Candidate, block: ModeBlock) -> None:
         """Polish a pole outside the search spaces, whose rounding or window limits it."""
         findings = self._findings
-        block = polished(self._window, block.right, block.left, self._tol, findings.record)
+        tol = ranking_tolerance(block, self._tol)
+        block = polished(self._window, block.right, block.left, tol, findings.record)
         if not findings.is_acceptable(block, self._window):
             self.failures.append((candidate, block))
         elif self.accept(block):

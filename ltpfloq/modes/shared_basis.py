@@ -111,11 +111,12 @@ class _Search:
         least = min(3 * self.request.count, self.system.n)
         while self.growth.basis.size < least and self.grow([], probing=True):
             pass
+        shortlist = self.shortlist
         while True:
             self.rank()
             if not self.converge():
-                self.shortlist.more_steps()
-            elif self.growth.basis.size < _STALE * self.shortlist.surveyed:
+                shortlist.more_steps()
+            elif shortlist.settling or self.growth.basis.size < _STALE * shortlist.surveyed:
                 return self.result()
 
     def rank(self) -> None:

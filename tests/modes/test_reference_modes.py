@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
+from mode_routes import routes
 
 import ltpfloq as lf
 import reference_systems as ref
@@ -25,6 +26,14 @@ def test_listed_modes_by_default(name, request):
         modes = lf.dominant_modes(system, max(len(listed.exponents), 10))
     listed.check(modes)
     assert modes.complete
+
+
+@routes("grown", "sadpa")
+def test_a_loose_tolerance_does_not_pass_light_damping_off_as_none(route):
+    listed = ref.REFERENCES["membrane11"]
+    modes = route(listed.system(), 4, tol=0.05)
+    ref.assert_exponents(modes.exponents, listed.exponents[:4], 1e-4)
+    np.testing.assert_allclose(modes.dominance, listed.dominance["energy"][:4], rtol=0.02)
 
 
 @pytest.mark.slow

@@ -96,6 +96,13 @@ def test_strong_modulation_keeps_the_exponents_of_the_dense_method():
     ref.assert_exponents(modes.exponents, truth.exponents[: len(modes)])
 
 
+@slow
+def test_a_nearly_defective_pair_that_shows_late_is_ranked():
+    """From the period map in 44 sine modes a side: the ninth and tenth, far behind the eighth."""
+    modes = lf.dominant_modes(lf.models.stirred(100, stir=5), 10, tol=1e-2)
+    ref.assert_exponents(modes.exponents[7:], [-5.9011761202, -17.67695254, -17.549130321], 1e-4)
+
+
 def test_too_few_fixed_harmonics_are_named():
     with pytest.warns(lf.AccuracyWarning, match="N = 3 harmonics are too few"):
         modes = grown(lf.models.stirred(16), 1, harmonics=3)
