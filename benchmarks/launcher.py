@@ -18,7 +18,7 @@ SET_UP_SECONDS = 300  # for imports, assembly and checking, which are not timed
 
 
 def launch(entry, problem, settings, limit, repeat_for):
-    """One attempt. Its status is "right", "wrong", "incomplete" (and says so), "over" or "failed"."""
+    """One attempt: "right", "wrong", "incomplete" (and it says so), "over" or "failed"."""
     task = {"function": entry.function, "problem": problem, "job": entry.job, "ranks": entry.ranks}
     task |= {"settings": settings, "limit": limit, "repeat_for": repeat_for}
     command = [sys.executable, "-m", "benchmarks.worker", json.dumps(task)]

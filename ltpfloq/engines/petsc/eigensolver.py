@@ -20,14 +20,14 @@ def slepc_eigenpairs(
     layout: Layout, apply: Map, start: Array, count: int, subspace: int, tol: float, restarts: int
 ) -> tuple[Array, Array]:
     """The pairs that converged, vectors as rows. `apply` must raise on all ranks or on none."""
-    failures: list[Exception] = []
+    failures: list[BaseException] = []
 
     def checked(x: Array) -> Array:
         # SLEPc treats NaN as an error of its own, so after a failure it gets the identity.
         if not failures:
             try:
                 return apply(x)
-            except Exception as error:
+            except BaseException as error:  # an interrupt too would leave SLEPc half way
                 failures.append(error)
         return x
 
