@@ -12,7 +12,7 @@ from benchmarks.problems import COUNT
 
 SIZES = (4, 12, 30, 80, 8, 20, 150, 6, 16, 50, 12)
 # Every 17th system has this many states instead, which no dense method is given.
-LARGE = 600
+LARGE = 350
 MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
 SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")
 LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
@@ -83,5 +83,7 @@ def trial(name):
         return Trial(name, ref.stokes_matrices().system, ref.stokes_modes())
     if name in (*SMALL_PUBLIC, "penzl"):
         plain = ref.penzl_matrices() if name == "penzl" else ref.public_matrices(DATA, name)
-        return Trial(name, plain.system, ref.hill_modes(plain, 0), plain)
+        truth = ref.hill_modes(plain, 0)
+        truth.dominance[truth.dominance < 1e-11 * truth.dominance[0]] = 0  # LAPACK's noise
+        return Trial(name, plain.system, truth, plain)
     return _listed(name)

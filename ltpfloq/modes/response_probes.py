@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltpfloq.engines.scipy.dense_solver import Equation
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_residuals import Leftover
 
@@ -37,18 +38,25 @@ def probe(growth: BasisGrowth, slowest: float, highest: float, depth: int) -> li
         frequencies = np.r_[frequencies, -frequencies]
     # One random combination of the ports at each point; its mean square is the sum over ports.
     directions = [random.choice([-1.0, 1.0], (len(frequencies), port.count)) for port in ports]
+    points = _DAMPING * np.abs(frequencies) + 1j * frequencies
 
-    def leftover(point: complex, i: int, adjoint: bool) -> Leftover:
-        direction = directions[adjoint][i]
-        forcing = np.tensordot(direction, ports[adjoint].harmonics(depth), 1)
-        response = growth.dense.approximate(point, forcing, 1e-3, adjoint)
-        return growth.residuals.of_response(point, response, direction, adjoint)
+    def leftovers(chosen: range, adjoint: bool) -> list[Leftover]:
+        forcings = np.tensordot(directions[adjoint], ports[adjoint].harmonics(depth), 1)
+        equations = [Equation(complex(points[i]), forcings[i], 1e-3) for i in chosen]
+        responses = growth.dense.approximate_all(equations, adjoint)
+        return [
+            growth.residuals.of_response(points[i], x, directions[adjoint][i], adjoint)
+            for i, x in zip(chosen, responses, strict=True)
+        ]
 
-    def at(i: int) -> Probe:
-        point = complex(_DAMPING * abs(frequencies[i]), frequencies[i])
-        right, left = leftover(point, i, False), leftover(point, i, True)
+    def at(chosen: range) -> list[Probe]:
+        sides = zip(points[chosen], leftovers(chosen, False), leftovers(chosen, True), strict=True)
         # In a second-order system the two norms overstate a residue by the mode's frequency.
-        residue = right.size * left.size / abs(point) ** (system.fields - 1)
-        return Probe(point, residue, (right, left))
+        return [
+            Probe(complex(s), right.size * left.size / abs(s) ** (system.fields - 1), (right, left))
+            for s, right, left in sides
+        ]
 
-    return system.team.shared_map(at, range(len(frequencies)))
+    ranks = system.team.size
+    shares = system.team.shared_map(at, [range(rank, len(points), ranks) for rank in range(ranks)])
+    return [shares[i % ranks][i // ranks] for i in range(len(points))]

@@ -88,7 +88,7 @@ class Callback:
 
     def __init__(self) -> None:
         self.function: Map | None = None
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
 
     def mult(self, _: Any, source: Any, image: Any) -> None:
         """Apply the function."""
@@ -96,7 +96,7 @@ class Callback:
         try:
             with np.errstate(all="ignore"):
                 image.array[:] = self.function(source.array_r)
-        except Exception as error:
+        except BaseException as error:  # an interrupt too would leave PETSc half way
             self.error = self.error or error
             image.array[:] = np.nan
 
