@@ -11,8 +11,8 @@ from benchmarks import DATA, scoring
 from benchmarks.problems import COUNT
 
 SIZES = (4, 12, 30, 80, 8, 20, 150, 6, 16, 50, 12)
-# Every 17th system has this many states instead, which no dense method is given.
-LARGE = 350
+# Every 17th system has this many states instead, if periodic and if not: too many for dense methods.
+LARGE = (350, 700)
 MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
 SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")
 LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
@@ -49,10 +49,10 @@ def names(random):
 
 def _manufactured(seed):
     # The cycles have coprime lengths, so every combination comes up.
-    n = LARGE if seed % 17 == 9 else SIZES[seed % len(SIZES)]
     spectrum = ref.SPECTRA[seed % len(ref.SPECTRA)]
     options = {"modulation": MODULATIONS[seed % len(MODULATIONS)], "mass": seed % 3 == 1}
     options |= {"real": seed % 13 != 5, "inputs": 1 + seed % 4 // 3, "outputs": 1 + seed % 4 // 2}
+    n = LARGE[not options["modulation"]] if seed % 17 == 9 else SIZES[seed % len(SIZES)]
     made = ref.manufactured(seed, n, spectrum, **options)
     settings = ", ".join(f"{key}={value}" for key, value in options.items())
     return Trial(

@@ -29,7 +29,8 @@ class Cycle:
     growth: Array
 
 
-def _scaled_product(factors: list[Array]) -> tuple[Array, float]:
+def scaled_product(factors: list[Array]) -> tuple[Array, float]:
+    """factors[-1] ... factors[0] at unit size, and the logarithm of the factor taken out."""
     total, growth = np.eye(len(factors[0])), 0.0
     for factor in factors:
         total = factor @ total
@@ -91,7 +92,7 @@ def cycles(factors: list[Array], accuracy: float) -> list[Cycle]:
     bases: list[Array] | None = None
     found = []
     while True:
-        total, scale = _scaled_product(factors)
+        total, scale = scaled_product(factors)
         leading, right, left = _leading_split(total)
         noise = accuracy * linalg.norm(total, 1)
         spaces = spectral_blocks(leading, noise)

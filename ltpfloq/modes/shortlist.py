@@ -20,7 +20,7 @@ RANKED = 0.1  # the residual at which a mode's dominance is good enough to rank 
 _RIVAL = 0.6  # a mode this dominant, relative to the last wanted one, has to be ranked too
 _NEIGHBOUR = 0.03  # so has a mode this near a wanted one, since the two may be one eigenspace
 _SAME = 1e-3
-_LARGEST_CYCLE = 2000
+_MOST_ENTRIES = 4e7  # in all the steps of a graded survey
 _MOST_STEPS = 256
 
 
@@ -58,7 +58,8 @@ class Shortlist:
         self.budget = 900 + 10 * request.count  # the size of basis that is worth a survey
         self.spectrum = Spectrum()
         self.misled = self.settling = False
-        self._steps, self._parts = 32 * int(np.clip(growth.system.bandwidth // 4, 1, 4)), 1
+        self._steps = 32 * int(np.clip(growth.system.bandwidth // 4, 1, 4))
+        self._graded = False
 
     def renew(self) -> None:
         """Survey the projected system, and follow what it finds. Collective."""
@@ -67,6 +68,10 @@ class Shortlist:
         self.settling |= small.n > self.budget * (0.3 if self.spectrum.resonant else 1)
         flow = SteppedFlow(small, self._steps, team)
         found, self.spectrum = team.on_root(lambda: self._chosen(flow))
+        short = sum(track.count for track in found) < self._request.count < small.n // 3
+        if short and not self._graded:  # the period is long, and most modes die out within it
+            self._graded = True
+            found, self.spectrum = team.on_root(lambda: self._chosen(flow))
         # A mode that has been accepted stands for what the survey sees of it.
         kept = [track for track in self.tracks if track.accepted]
         known = [padded(self._growth.basis, track.block) for track in kept]
@@ -86,7 +91,7 @@ class Shortlist:
         """Start tracks for the wanted modes, their rivals and their neighbours."""
         small, tracks, threshold = self._growth.small, [], 0.0
         wanted: list[Track] = []
-        survey = Survey(flow, self._parts, self._request.measure, self._growth.system.fields)
+        survey = Survey(flow, self._graded, self._request.measure, self._growth.system.fields)
         for cluster in survey.clusters:
             exponent = survey.exponents[cluster.members].mean()
             near = any(self._gap(exponent, track.block.exponent) < _NEIGHBOUR for track in wanted)
@@ -131,21 +136,25 @@ class Shortlist:
         outer = np.abs(np.arange(len(energy)) - block.harmonics) > 0.4 * self._steps
         return float(np.sqrt(energy[outer].sum() / energy.sum()))
 
+    @property
+    def _can_refine(self) -> bool:
+        entries = 2 * self._steps * self._growth.small.n**2 * self._graded
+        return self._steps < _MOST_STEPS and entries <= _MOST_ENTRIES
+
     def more_steps(self) -> None:
         """Make the next survey more accurate."""
-        if self._steps >= _MOST_STEPS:
+        if not self._can_refine:
             raise ConvergenceError("the modes vary too fast in time to be surveyed")
         self._steps *= 2
 
     def sharpen(self) -> bool:
         """Refine the next survey if the last was too coarse, or too short-sighted. Collective."""
-        if self._steps < _MOST_STEPS and max(track.roughness for track in self.tracks) > 0.03:
+        short_sighted = self._dominance_beyond() > _RIVAL * self.threshold
+        rough = max(track.roughness for track in self.tracks) > 0.03
+        if short_sighted and not self._graded:
+            self._graded = True
+        elif short_sighted or (rough and self._can_refine):
             self.more_steps()
-        elif self._dominance_beyond() > _RIVAL * self.threshold:
-            if 2 * self._parts * self._growth.small.n > _LARGEST_CYCLE or self._parts == 16:
-                raise ConvergenceError("some dominant modes decay too fast for the period map")
-            self._parts *= 2
-            self._steps = max(self._steps, 8 * self._parts)
         else:
             return False
         return True

@@ -6,12 +6,11 @@ accurate enough to be ranked, and to start Newton's method.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 
 from ltpfloq.engines.scipy.dense_sweep import dense_terms, distinct_rows
+from ltpfloq.modes.periodic_product import scaled_product
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient
@@ -19,19 +18,7 @@ from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
 
 # Eigenvalues of a product that are smaller than the largest by more than e^23 are rounding noise.
-_RANGE = 23.0
-
-
-class FlowModes(NamedTuple):
-    """Exponents modulo iω, and the vectors at the start of each part, (parts, n, modes).
-
-    Modes that decay faster than ``horizon`` are missing.
-    """
-
-    exponents: Array
-    right: Array
-    left: Array
-    horizon: float
+RANGE = 23.0
 
 
 def multipliers_of(period_map: Array) -> tuple[Array, Array, Array]:
@@ -83,54 +70,53 @@ class SteppedFlow:
         )
         self._logs = np.array(logs)[self._which]
 
-    def modes(self, parts: int) -> FlowModes:
-        """Solve the eigenproblem of the period map.
+    def half(self, j: int) -> tuple[Array, float]:
+        """Return half of step j, and the logarithm of the factor that was taken out of it."""
+        return self._halves[self._which[j]], self._logs[j]
 
-        Cutting the period into parts and solving the block-cyclic eigenproblem gives the
-        multipliers' roots, whose range is smaller.
-        """
-        n, length = self.system.n, self.steps // parts
-        cyclic = np.zeros((parts, n, parts, n), dtype=self._wholes[0].dtype)
-        taken_out = 2 * self._logs.sum()
-        for part in range(parts):
-            total = np.eye(n)
-            for j in self._which[part * length : (part + 1) * length]:
-                total = self._wholes[j] @ total
-                size = np.abs(total).max()
-                total /= size
-                taken_out += np.log(size)
-            cyclic[(part + 1) % parts, :, part] = total
-        roots, left, right = multipliers_of(cyclic.reshape(parts * n, parts * n))
-        floor = np.log(np.abs(roots).max()) - _RANGE
-        # One root of each multiplier; the sector is turned a little, so no real one is on its rim.
-        angles = np.angle(roots * np.exp(-1e-7j)) if parts > 1 else np.zeros(len(roots))
-        kept = (np.abs(roots) > np.exp(floor)) & (np.abs(angles) <= np.pi / parts)
-        right, left = (v[:, kept].reshape(parts, n, -1).astype(complex) for v in (right, left))
-        exponents = (parts * np.log(roots[kept]) + taken_out) / self.system.period
-        return FlowModes(exponents, right, left, -(parts * floor + taken_out) / self.system.period)
+    def period_map(self) -> tuple[Array, float]:
+        """Return the product of all steps, and the logarithm of the factor taken out."""
+        total, scale = scaled_product([self._wholes[j] for j in self._which])
+        return total, scale + 2 * self._logs.sum()
 
-    def eigenfunctions(self, modes: FlowModes, chosen: Array) -> tuple[Array, Array]:
-        """Return p and E* q in the middle of each step, (steps, n, chosen), with q* E p = 1.
+    def between_middles(self) -> tuple[list[Array], Array]:
+        """Return the maps from the middle of each step to the next, and the logarithms."""
+        pairs = zip(self._which, np.roll(self._which, -1), strict=True)
+        factors = [self._halves[later] @ self._halves[earlier] for earlier, later in pairs]
+        return factors, self._logs + np.roll(self._logs, -1)
 
-        Right vectors are carried forward and left ones back. Each part begins afresh from its own
-        eigenvector, so that slower modes have no time to grow out of rounding errors.
-        """
-        starts, duals = modes.right[..., chosen], modes.left[..., chosen]
-        rates = modes.exponents[chosen] * self.system.period / self.steps / 2
-        length = self.steps // len(starts)
-        right = np.empty((self.steps, *starts.shape[1:]), dtype=complex)
-        left = np.empty_like(right)
-        x, y = starts[0], duals[0]
-        for j, which in enumerate(self._which):
-            if j % length == 0:
-                fresh, dual = starts[j // length], duals[j // length].conj()
-                x = fresh * (np.sum(dual * x, axis=0) / np.sum(dual * fresh, axis=0))
-            growth = np.exp(self._logs[j] - rates)
-            right[j] = product(self._halves[which], x) * growth
-            x = product(self._halves[which], right[j]) * growth
-        for j in reversed(range(self.steps)):
-            back = hermitian(self._halves[self._which[j]])
+
+class LeadingModes:
+    """The modes that the period map itself holds above its rounding.
+
+    Attributes:
+        exponents: Modulo iω.
+        directions: Their right vectors at one time, in an orthonormal basis.
+        horizon: The decay rate beyond which modes are missing.
+    """
+
+    def __init__(self, flow: SteppedFlow) -> None:
+        self._flow, period = flow, flow.system.period
+        total, scale = flow.period_map()
+        values, left, right = multipliers_of(total)
+        floor = np.log(np.abs(values).max()) - RANGE
+        kept = np.abs(values) > np.exp(floor)
+        self.directions, self._duals = (v[:, kept].astype(complex) for v in (right, left))
+        self.exponents = (np.log(values[kept] + 0j) + scale) / period
+        self.horizon = -(floor + scale) / period
+
+    def eigenfunctions(self, chosen: Array) -> tuple[Array, Array]:
+        """Return p and E* q in the middle of each step, (steps, n, chosen), with q* E p = 1."""
+        flow, x, y = self._flow, self.directions[:, chosen], self._duals[:, chosen]
+        rates = self.exponents[chosen] * flow.system.period / flow.steps / 2
+        right, left = np.empty((2, flow.steps, *x.shape), dtype=complex)
+        for j in range(flow.steps):
+            half, log = flow.half(j)
+            right[j] = product(half, x) * np.exp(log - rates)
+            x = product(half, right[j]) * np.exp(log - rates)
+        for j in reversed(range(flow.steps)):
+            back = hermitian(flow.half(j)[0])
             y = product(back, y)
             left[j] = y / np.sum(y * right[j].conj(), axis=0)
-            y = duals[j // length] if j % length == 0 else product(back, left[j])
+            y = product(back, left[j])
         return right, left

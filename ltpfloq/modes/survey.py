@@ -13,7 +13,8 @@ from ltpfloq.engines.scipy.dense_sweep import dense_terms
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import aligned, centred, family_distance
 from ltpfloq.modes.dominance import modal_ports, port_dominance
-from ltpfloq.modes.stepped_flow import SteppedFlow
+from ltpfloq.modes.graded_modes import GradedModes
+from ltpfloq.modes.stepped_flow import LeadingModes, SteppedFlow
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.periodic import PeriodicSystem
@@ -41,13 +42,13 @@ class Survey:
         clusters: The strongest first.
     """
 
-    def __init__(self, flow: SteppedFlow, parts: int, measure: str, fields: int) -> None:
+    def __init__(self, flow: SteppedFlow, graded: bool, measure: str, fields: int) -> None:
         self._system = system = flow.system
-        modes = flow.modes(parts)
+        modes = GradedModes(flow) if graded else LeadingModes(flow)
         self.horizon = modes.horizon
-        groups = list(_groups(system, modes.exponents, modes.right[0]))
+        groups = list(_groups(system, modes.exponents, modes.directions))
         used = np.concatenate([members for members, _ in groups])
-        right, left = flow.eigenfunctions(modes, used)
+        right, left = modes.eigenfunctions(used)
         self.conditions = _conditions(right, left, fields)
         times = np.arange(flow.steps) * system.period / flow.steps
         left = _without_mass(system, times, left)

@@ -11,7 +11,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import is_neutral
 from ltpfloq.modes.gathering import gathered
 from ltpfloq.modes.rightmost import rightmost_modes
-from ltpfloq.modes.stepped_flow import SteppedFlow
+from ltpfloq.modes.stepped_flow import LeadingModes, SteppedFlow
 from ltpfloq.reduction.dissipation import is_dissipative
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
@@ -37,7 +37,7 @@ def _clearly_decays(system: PeriodicSystem) -> bool:
         assert whole is not None
         try:
             flows = (SteppedFlow(whole, steps, whole.team) for steps in (32, 64))
-            coarse, fine = (flow.modes(1).exponents.real.max() for flow in flows)
+            coarse, fine = (LeadingModes(flow).exponents.real.max() for flow in flows)
         except (ConvergenceError, np.linalg.LinAlgError):
             return False
         return bool(fine + 10 * abs(fine - coarse) < -1e-5 * system.omega)

@@ -10,6 +10,8 @@ from scipy import sparse
 import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.modes import basis_steps
+from ltpfloq.modes.graded_modes import GradedModes
+from ltpfloq.modes.stepped_flow import SteppedFlow
 
 slow = pytest.mark.slow
 grown = ROUTES["grown"]
@@ -23,12 +25,12 @@ def line(n):
     return K, -4 * (n + 1) ** 2 * np.sin(angles / 2) ** 2, vectors
 
 
-def pulsing_rod(n, weights, **options):
+def pulsing_rod(n, weights, omega=40.0):
     """Its mode j, of exponent 0.01 λ_j, has the residue weights[j]²."""
     K, values, vectors = line(n)
     port = vectors[:, : len(weights)] @ weights
-    A = [0.01 * K, (0.003 * K, lambda t: np.cos(40 * t))]
-    return lf.LTPSystem(A, port, port, omega=40.0, **options), 0.01 * values
+    A = [0.01 * K, (0.003 * K, lambda t: np.cos(omega * t))]
+    return lf.LTPSystem(A, port, port, omega=omega), 0.01 * values
 
 
 @pytest.mark.mpi
@@ -60,6 +62,31 @@ def test_a_fast_mode_that_carries_the_response_is_found_behind_slow_ones():
     modes = lf.dominant_modes(system, 3)
     ref.assert_exponents(modes.exponents, exponents[[19, 0, 1]], 1e-8)
     assert modes.complete
+
+
+@pytest.mark.mpi
+def test_modes_that_die_out_within_a_slow_period_are_surveyed(caplog):
+    """The fourth loses 43 decades in a period."""
+    system, exponents = pulsing_rod(401, 1 / np.arange(1.0, 9), omega=0.1)
+    with caplog.at_level(logging.INFO, "ltpfloq"):
+        modes = lf.dominant_modes(system, 4)
+    assert "stalled" not in caplog.text
+    ref.assert_exponents(modes.exponents, exponents[:4], 1e-8)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_graded_survey_holds_every_mode_with_its_functions(real):
+    made = ref.manufactured(4, 40, "mixed", modulation=0.3, real=real)
+    system = made.system()._core
+    modes = GradedModes(SteppedFlow(system, 64, system.team))
+    assert -made.exponents.real.min() * system.period > 25
+    ref.assert_exponents(modes.exponents, made.exponents, 0.02, omega=system.omega, ordered=False)
+    for found, exact in zip(
+        modes.eigenfunctions(np.arange(40)), (made.right, made.left), strict=True
+    ):
+        at_start = sum(exact.values()).toarray()
+        unit = [x / np.linalg.norm(x, axis=0) for x in (found[0], at_start)]
+        assert abs(unit[0].conj().T @ unit[1]).max(axis=0).min() > 0.99
 
 
 @pytest.mark.parametrize("lead", [0.99, 1.01])
