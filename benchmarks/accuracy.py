@@ -53,7 +53,7 @@ def _attempt(trial, contender, limit):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            signal.setitimer(signal.ITIMER_PROF, limit)
+            signal.setitimer(signal.ITIMER_PROF, limit, 0.5)  # again, if a callback swallows it
             found, modes = _answer(trial, contender)
         except OverTime:
             return {"outcome": "over time", "cpu": limit}

@@ -50,8 +50,7 @@ class BasisSteps:
         """Fill the basis with the ports, their responses at the shifts, and any given modes."""
         growth = self._growth
         if self._system.n <= _WHOLE_SPACE:
-            field = field_layout(self._system.layout, self._system.fields)
-            growth.append([np.vstack([field.identity().toarray()] * self._system.fields)])
+            self.fill()
             return
         blocks = []
         for adjoint, port in zip((False, True), self._system.ports, strict=True):
@@ -69,6 +68,17 @@ class BasisSteps:
             accuracy = 1e-2 * max(block.residual, self._request.tol) if known else 1e-3
             lifted = block.lifted()
             growth.append([self._columns(f, accuracy) for f in (lifted.right, lifted.left)])
+
+    def fill(self) -> None:
+        """Make the basis that of the whole space, which is for small systems alone."""
+        field = field_layout(self._system.layout, self._system.fields)
+        self._growth.append([np.vstack([field.identity().toarray()] * self._system.fields)])
+
+    def fill_if_near(self) -> None:
+        """Take the rest of a small space, where it would cost more rounds than it saves."""
+        size, n = self._growth.basis.size, self._system.n
+        if _WHOLE_SPACE / 2 < size < n <= min(2 * size, 2 * _WHOLE_SPACE):
+            self.fill()
 
     def _moments(self, shift: complex, block: Array, adjoint: bool, phase: int = 0) -> list[Array]:
         """Precondition a block. A narrow one gets its Krylov successors too, to save rounds."""

@@ -123,6 +123,7 @@ class _Search:
         """Grow the basis until the leading modes of a survey need no more of it to be ranked."""
         shortlist = self.shortlist
         for _ in range(_MOST_SURVEYS):
+            self.steps.fill_if_near()
             shortlist.renew()
             tracks = [track for track in shortlist.tracks if not track.accepted]
             ranking = [max(track.goal, 2 * track.roughness) for track in tracks]

@@ -65,7 +65,8 @@ class Shortlist:
         """Survey the projected system, and follow what it finds. Collective."""
         small, team = self._growth.small, self._growth.system.team
         # Resonance can yield ever faster rivals, without end.
-        self.settling |= small.n > self.budget * (0.3 if self.spectrum.resonant else 1)
+        large = small.n > self.budget * (0.3 if self.spectrum.resonant else 1)
+        self.settling = (self.settling or large) and small.n < self._growth.system.n
         flow = SteppedFlow(small, self._steps, team)
         found, self.spectrum = team.on_root(lambda: self._chosen(flow))
         short = sum(track.count for track in found) < self._request.count < small.n // 3

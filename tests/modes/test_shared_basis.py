@@ -76,13 +76,13 @@ def test_modes_that_die_out_within_a_slow_period_are_surveyed(caplog):
 
 @pytest.mark.parametrize("real", [True, False])
 def test_a_graded_survey_holds_every_mode_with_its_functions(real):
-    made = ref.manufactured(4, 40, "mixed", modulation=0.3, real=real)
+    made = ref.manufactured(4, 100, "mixed", modulation=0.3, real=real)
     system = made.system()._core
     modes = GradedModes(SteppedFlow(system, 64, system.team))
-    assert -made.exponents.real.min() * system.period > 25
+    assert -made.exponents.real.min() * system.period > 50
     ref.assert_exponents(modes.exponents, made.exponents, 0.02, omega=system.omega, ordered=False)
     for found, exact in zip(
-        modes.eigenfunctions(np.arange(40)), (made.right, made.left), strict=True
+        modes.eigenfunctions(np.arange(100)), (made.right, made.left), strict=True
     ):
         at_start = sum(exact.values()).toarray()
         unit = [x / np.linalg.norm(x, axis=0) for x in (found[0], at_start)]

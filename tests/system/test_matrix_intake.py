@@ -202,7 +202,10 @@ def test_a_second_order_system_keeps_the_ownership_of_its_displacements(make):
 def test_a_system_outlives_the_mat_that_gave_it_a_communicator(petsc):
     world = Team.of().comm
     half = world.Split(world.rank // 2)
-    mat = petsc.Mat().createConstantDiagonal(N, -2.0 - world.rank // 2, comm=half)
+    mat = petsc.Mat().createAIJ((N, N), nnz=1, comm=half)
+    for i in range(*mat.getOwnershipRange()):
+        mat[i, i] = -2.0 - world.rank // 2
+    mat.assemble()
     system, size = lf.LTPSystem(mat, B, C), half.size
     mat.destroy()
     half.Free()

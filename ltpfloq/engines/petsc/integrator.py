@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ltpfloq.engines.backend import FactorError
 from ltpfloq.engines.petsc.matrices import Callback, communicator, new_vector
 from ltpfloq.engines.petsc.options import options_in_force, read_options
 from ltpfloq.engines.protocols import Array, SpatialSolver
@@ -112,6 +113,8 @@ class _Stepper:
             advanced = ts.getConvergedReason() >= 0
         except PETSc.Error:
             advanced = False
+        if isinstance(self._preconditioner.error, FactorError):
+            return False  # the steps have shrunk until a constraint makes their matrix singular
         with problem.team.together():
             for callback in (self._residual, self._jacobian, self._preconditioner):
                 if callback.error is not None:
