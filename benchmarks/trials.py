@@ -11,7 +11,7 @@ from benchmarks import DATA, scoring
 from benchmarks.problems import COUNT
 
 SIZES = (4, 12, 30, 80, 8, 20, 150, 6, 16, 50, 12)
-# Every 17th system has this many states instead, if periodic and if not: too many for dense methods.
+# Every 17th system has this many states instead, if periodic and if not: beyond dense methods.
 LARGE = (350, 700)
 MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
 SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")

@@ -15,6 +15,7 @@ import numpy as np
 from ltpfloq.engines.scipy.dense_solver import Equation
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_residuals import Leftover
+from ltpfloq.modes.resolution import first_depth
 
 _SPACING = 3.0  # ratio of neighbouring frequencies
 _DAMPING = 0.2  # how far right of the axis the probes lie, relative to their frequency
@@ -28,12 +29,16 @@ class Probe(NamedTuple):
     leftovers: tuple[Leftover, Leftover]
 
 
-def probe(growth: BasisGrowth, slowest: float, highest: float, depth: int) -> list[Probe]:
-    """Probe at new frequencies from ``slowest`` to ``highest``, with N = ``depth``. Collective."""
+def probe(growth: BasisGrowth, slowest: float, highest: float, coarse: bool) -> list[Probe]:
+    """Probe at new frequencies from ``slowest`` to ``highest``. Collective.
+
+    ``coarse`` probes are too few to be evidence, but enough to steer a young basis.
+    """
     system, random = growth.system, growth.random
+    depth, spacing = first_depth(system) - 1, _SPACING ** (2.5 if coarse else 1)
     ports = growth.small.require_ports("probing")
-    count = max(2, int(np.ceil(np.log(highest / slowest) / np.log(_SPACING))))
-    frequencies = slowest * _SPACING ** (np.arange(count) + random.random(count))
+    count = max(2, int(np.ceil(np.log(highest / slowest) / np.log(spacing))))
+    frequencies = slowest * spacing ** (np.arange(count) + random.random(count))
     if not system.real:
         frequencies = np.r_[frequencies, -frequencies]
     # One random combination of the ports at each point; its mean square is the sum over ports.

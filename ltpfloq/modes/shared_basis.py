@@ -31,7 +31,7 @@ from ltpfloq.modes.findings import Iteration
 from ltpfloq.modes.newton_tracks import Track, padded, polished
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.residual import mode_rate
-from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH, first_depth
+from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH
 from ltpfloq.modes.response_probes import probe
 from ltpfloq.modes.result import Modes, assemble_modes
 from ltpfloq.modes.sadpa import sadpa
@@ -257,14 +257,15 @@ class _Search:
     def probe(self) -> list[Wish]:
         spectrum, threshold = self.shortlist.spectrum, self.shortlist.threshold
         slowest = min(max(spectrum.slowest / 3, self.steps.shift), self.fastest)
-        probes = probe(self.growth, slowest, self.fastest, first_depth(self.system) - 1)
+        young = not self.shortlist.surveyed
+        probes = probe(self.growth, slowest, self.fastest, coarse=young)
         decays = [max(spectrum.decay, spectrum.damping * abs(found.point)) for found in probes]
         hidden = _CONDITION * np.array([found.hidden_residue for found in probes]) / decays
-        self.hidden = float(hidden.max())
+        self.hidden = np.inf if young else float(hidden.max())
         log.debug("hidden dominance %.2g, against %.2g", self.hidden, threshold)
         if threshold:
             self.progress.forecast(self.growth.basis.size, self.hidden / threshold, self.reach)
-        excesses = np.sqrt(hidden / (threshold or 1e-6 * self.hidden or 1.0))
+        excesses = np.sqrt(hidden / (threshold or 1e-6 * hidden.max() or 1.0))
         return [
             Wish(found.point, bool(side), leftover, min(excess, 1e4))
             for found, excess in zip(probes, excesses, strict=True)

@@ -6,31 +6,13 @@ from scipy import linalg, sparse
 
 import ltpfloq as lf
 import reference_systems as rs
+from reference_systems.awkward import turned
 
 slow = pytest.mark.slow
 
 
 def search(system, count, **options):
     return lf.dominant_modes(system, count, method="sadpa", **options)
-
-
-def turned(R, B, C, periodic, omega=2.0, **options):
-    """The system z' = R z + B u, y = C z in the variables x = P(t) z: its exponents are R's."""
-    n = len(R)
-    Q = linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
-    R, B, C = Q @ R @ Q.T, Q @ B, C @ Q.T
-    if not periodic:
-        return lf.LTPSystem(R, B, C, **options)
-    S = np.zeros((n, n))
-    S[np.arange(0, n - 1, 2), np.arange(1, n, 2)] = 0.3
-
-    def P(t, sign=1):
-        return np.eye(n) + sign * np.sin(omega * t) * S
-
-    def A(t):
-        return (omega * np.cos(omega * t) * S + P(t) @ R) @ P(t, -1)
-
-    return lf.LTPSystem(A, lambda t: P(t) @ B, lambda t: C @ P(t, -1), omega=omega, **options)
 
 
 def with_background(block, periodic, weights=1.0, count=8):

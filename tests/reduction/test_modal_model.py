@@ -135,6 +135,7 @@ INPUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INPUTS)
 def test_simulations_agree_as_the_estimate_says(stirred, name):
     system, model, estimate, bound = stirred
