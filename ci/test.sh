@@ -11,9 +11,10 @@ if [ ! -x "$venv/bin/mpiexec" ]; then
     [ -z "${CI:-}" ]
     exit
 fi
+marks=([2]="mpi" [3]="mpi and three_ranks")
 for ranks in 2 3; do
     echo "== tests on $ranks ranks"
     # Status 5 says that no test was selected, which is fine for a chosen part of the suite.
-    limited 900 mpiexec -n "$ranks" python -m pytest -q -p no:cacheprovider -m "mpi and not slow" \
-        ${chosen[@]+"${chosen[@]}"} </dev/null || [[ $? = 5 && $# -gt 1 ]]
+    limited 900 mpiexec -n "$ranks" python -m pytest -q -p no:cacheprovider \
+        -m "${marks[ranks]} and not slow" ${chosen[@]+"${chosen[@]}"} </dev/null || [[ $? = 5 && $# -gt 1 ]]
 done

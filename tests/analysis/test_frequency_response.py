@@ -9,6 +9,7 @@ import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.analysis.feedthrough import feedthrough
 
+pytestmark = pytest.mark.three_ranks
 ONE = np.ones((1, 1))
 
 

@@ -56,6 +56,7 @@ REFUSED = {
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_bad_input(shared_tmp, monkeypatch):
     enter_folder(shared_tmp, monkeypatch)
     monkeypatch.setenv("PETSC_OPTIONS", "")

@@ -6,6 +6,7 @@ import ltpfloq as lf
 import reference_systems as reference
 from ltpfloq.engines.selection import select_engine
 
+pytestmark = pytest.mark.three_ranks
 SCRIPT = """
 import numpy as np, ltpfloq as lf
 from ltpfloq.engines.selection import select_engine

@@ -8,6 +8,7 @@ import reference_systems as reference
 from ltpfloq.engines.assembly import HarmonicRows
 from ltpfloq.engines.harmonic_operator import HarmonicOperator, assembly_pays
 
+pytestmark = pytest.mark.three_ranks
 NAMES = ["lu", "ilu", "gamg", "hypre", "gauss-seidel", "time-sweep", "direct"]
 # Without pivoting, the LU of these blocks loses most digits, though no pivot is zero.
 TINY_PIVOTS = sparse.kron(

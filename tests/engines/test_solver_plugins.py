@@ -12,6 +12,8 @@ import reference_systems as reference
 from ltpfloq.engines.checking import check_solver
 from ltpfloq.engines.choice import read_choice, solver_names
 
+pytestmark = pytest.mark.three_ranks
+
 
 class BlockLU:
     """The LU of this rank's diagonal block."""

@@ -4,7 +4,7 @@ from engine_cases import Case, general
 
 import ltpfloq as lf
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 @pytest.mark.parametrize("n", [2, 11])

@@ -14,6 +14,8 @@ from ltpfloq.engines.spatial import default_method
 from ltpfloq.engines.structure import structure_of
 from ltpfloq.engines.substructures import SubstructuredLU
 
+pytestmark = pytest.mark.three_ranks
+
 
 def assert_inverts(case, solver, matrix, real):
     block = np.random.default_rng(0).normal(size=(case.plain.n, 19)) * np.logspace(-20, 20, 19)

@@ -93,6 +93,7 @@ def test_a_late_short_pulse_is_not_stepped_over(engine):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_an_error_in_the_forcing_on_one_rank_reaches_all(engine):
     system = lf.LTPSystem(-np.eye(4), engine=engine)
     calls = []

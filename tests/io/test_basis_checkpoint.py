@@ -13,6 +13,8 @@ from ltpfloq.modes import basis_checkpoint
 from ltpfloq.modes.checkpoint import Checkpoint
 from reference_systems import REFERENCES
 
+pytestmark = pytest.mark.three_ranks
+
 # The queue's SIGKILL comes when the residual is halfway to the tolerance.
 KILLED_RUN = """
 import logging, os, re, signal, sys

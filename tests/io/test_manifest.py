@@ -7,6 +7,7 @@ from file_checks import A1, A, B, C, D, E, assert_holds, matrix_market, on_root,
 
 import ltpfloq as lf
 
+pytestmark = pytest.mark.three_ranks
 TERMS = """# Température
 omega = 2.0
 input_names = ["débit", "fan"]

@@ -14,6 +14,7 @@ from file_checks import A1, A, B, C, D, E, assert_holds, on_root, whole
 import ltpfloq as lf
 from ltpfloq.io.formats import open_variables
 
+pytestmark = pytest.mark.three_ranks
 SNAPSHOTS = np.stack([A + np.cos(2 * np.pi * j / 8) * A1 for j in range(8)], axis=2)
 
 

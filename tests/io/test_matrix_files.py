@@ -13,6 +13,7 @@ from ltpfloq.io import limits, petsc_binary
 from ltpfloq.io import matrix_market as reader
 from ltpfloq.system.team import Team
 
+pytestmark = pytest.mark.three_ranks
 CLEAN = matrix_market(A, "{:.6e}")
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import ltpfloq as lf
 from ltpfloq.system.team import Team
 
+pytestmark = pytest.mark.three_ranks
 TYPES = {"Float32": "<f4", "Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 X, Y = (axis.ravel() for axis in np.meshgrid([0.2, 0.4, 0.6], [0.2, 0.4, 0.6, 0.8], indexing="ij"))
 POINTS = np.column_stack([X, Y])

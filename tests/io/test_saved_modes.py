@@ -17,6 +17,7 @@ from ltpfloq.system.matrices import Rows
 from ltpfloq.system.team import Team
 from reference_systems import assert_exponents, markus_yamabe
 
+pytestmark = pytest.mark.three_ranks
 KEPT = Path(__file__).parent / "saved"
 SMALL = ("exponents", "dominance", "residuals", "errors", "multipliers", "R", "harmonics", "omega")
 SEARCH = ("verdict", "complete", "evidence", "iterations", "check_iterations", "solves", "history")

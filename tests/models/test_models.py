@@ -6,6 +6,7 @@ import pytest
 import ltpfloq as lf
 import reference_systems as ref
 
+pytestmark = pytest.mark.three_ranks
 FIRST_ORDER = [
     ("paper", (10,)),
     ("paper", (11,)),

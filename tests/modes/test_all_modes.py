@@ -11,6 +11,7 @@ import reference_systems as truth
 from ltpfloq.modes.floquet import floquet_blocks
 from reference_systems import REFERENCES, assert_exponents, biorthogonality_error, manufactured
 
+pytestmark = pytest.mark.three_ranks
 METHODS = ["hill", "monodromy"]
 slow = pytest.mark.slow
 

@@ -19,6 +19,8 @@ from ltpfloq.system import harmonics
 from ltpfloq.system.periodic import PeriodicSystem
 from reference_systems import biorthogonality_error, manufactured, markus_yamabe
 
+pytestmark = pytest.mark.three_ranks
+
 
 def exact_functions(truth, system, j):
     """This rank's rows of the right and left eigenfunctions of mode j."""

@@ -48,6 +48,7 @@ def test_a_modulation_with_mean_one_keeps_the_poles_of_the_steel_profile(data):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["auto", "sadpa"])
+@pytest.mark.three_ranks
 def test_all_engines_and_numbers_of_ranks_give_one_answer(engine, method):
     """Each is within 5e-8 of the dense truth, and neither 2 nor 3 divides the 25 states."""
     truth = ref.hill_modes(ref.stirred_matrices(5), 10)

@@ -83,6 +83,7 @@ def test_systems_from_the_literature(name, verdict, dense, request):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_ranks_without_rows_and_fewer_modes_than_asked(sparse_only, engine):
     for A in ([[-2.0]], [[[-2.0]], ([[1.0]], np.cos)]):
         modes = lf.rightmost_modes(lf.LTPSystem(A, omega=1.0, engine=engine))

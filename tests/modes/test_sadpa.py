@@ -88,6 +88,7 @@ def test_the_measure_decides_the_order(measure):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["sadpa", "dpa"])
+@pytest.mark.three_ranks
 def test_a_rank_may_own_no_rows(engine, method):
     reference = rs.REFERENCES["zhou_hagiwara"]
     modes = lf.dominant_modes(reference.system(engine=engine), 2, method=method)
@@ -96,6 +97,7 @@ def test_a_rank_may_own_no_rows(engine, method):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("modulation", [0, 0.3])
+@pytest.mark.three_ranks
 def test_several_ports_and_a_mass_matrix_on_any_partition(engine, modulation):
     truth = rs.manufactured(3, 13, "mixed", modulation=modulation, inputs=2, outputs=3, mass=True)
     modes = search(truth.system(engine=engine), 2)

@@ -34,6 +34,7 @@ def pulsing_rod(n, weights, omega=40.0):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_the_listed_modes_come_from_a_part_of_the_space(engine):
     modes = grown(lf.models.stirred(16, engine=engine), 5, tol=1e-4)
     ref.assert_exponents(modes.exponents, ref.REFERENCES["stirred16"].exponents[:5])
@@ -106,6 +107,7 @@ def test_a_near_tie_at_the_end_of_the_list_is_settled(lead):
         pytest.param(13, 30, "mixed", {"modulation": 0.8, "mass": True}, marks=slow),
     ],
 )
+@pytest.mark.three_ranks
 def test_random_systems_with_exact_modes(seed, n, spectrum, options, caplog):
     made = ref.manufactured(seed, n, spectrum, **options)
     with caplog.at_level(logging.INFO, "ltpfloq"):

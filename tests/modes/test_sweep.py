@@ -8,6 +8,8 @@ import reference_systems as ref
 from ltpfloq.modes import sweep as sweep_module
 from ltpfloq.system.team import Team
 
+pytestmark = pytest.mark.three_ranks
+
 # Nearly parallel eigenvectors: only the left ones can tell the modes apart.
 SHAPES = np.array([[1.0, 1.0, 0.0], [0.0, 0.05, 1.0], [0.1, 0.1, 1.0]])
 VALUES = np.linspace(0.1, 0.9, 6)

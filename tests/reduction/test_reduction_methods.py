@@ -9,6 +9,7 @@ import reference_systems as ref
 from ltpfloq.reduction import surrogate
 from model_judge import Judge, grid, judged
 
+pytestmark = pytest.mark.three_ranks
 slow = pytest.mark.slow
 POINTS = grid(0.01, 300, 15, 0.11, per_decade=8)
 

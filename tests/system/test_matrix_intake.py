@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import ltpfloq as lf
 from ltpfloq.system.team import Team
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 N = 7
 A0, A1 = np.random.default_rng(0).integers(-3, 4, (2, N, N)) * (np.eye(N) + np.eye(N, k=2))
