@@ -80,7 +80,9 @@ def _this_program() -> list[str]:
     if script.name != "ltpfloq":
         return [sys.executable, "-m", "ltpfloq"]
     found = shutil.which("ltpfloq")
-    return ["ltpfloq" if found and script.exists() and script.samefile(found) else str(script)]
+    # A relative path was typed, and mpiexec may have put its folder on the path since.
+    on_path = found and script.is_absolute() and script.exists() and script.samefile(found)
+    return ["ltpfloq" if on_path else str(script)]
 
 
 def _can_draw() -> bool:

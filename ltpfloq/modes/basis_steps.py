@@ -82,7 +82,8 @@ class BasisSteps:
 
     def _moments(self, shift: complex, block: Array, adjoint: bool, phase: int = 0) -> list[Array]:
         """Precondition a block. A narrow one gets its Krylov successors too, to save rounds."""
-        growth, blocks = self._growth, []
+        growth = self._growth
+        blocks: list[Array] = []
         for _ in range(int(np.clip(_NARROW // block.shape[1], 1, _MOMENTS))):
             if blocks:
                 block = self._system.E.terms[0].apply(blocks[-1], adjoint) * max(
