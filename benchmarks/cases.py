@@ -4,7 +4,7 @@ Each entry has a ladder of settings, cheapest first, and counts at the first run
 right. The peers' ladders come from `python -m benchmarks.tune` on smaller meshes.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 OURS = "ltpfloq"
 ARNOLDI = "period-map Arnoldi"
@@ -28,6 +28,7 @@ class Entry:
     ranks: int = 1
     accuracy: float = 1e-6
     needs: str | None = None  # a module
+    repeats: float = 1  # a factor on the time that is spent on repeating the call
 
 
 @dataclass
@@ -212,6 +213,9 @@ def cube(quick):
 def two_ranks(quick):
     problem, trial = ("stirred:24", None) if quick else ("stirred:320", "stirred:76")
     entries = [_ours(problem, trial, f"{OURS}, {n} rank(s)", ranks=n) for n in (1, 2)]
+    entries = [
+        replace(entry, repeats=7) for entry in entries
+    ]  # noise would swamp the ratio
     above, below = ([entry.label] for entry in entries)
     return Case(problem, entries, [Target("speed of two ranks against one", above, below, 1.6)])
 
@@ -219,7 +223,7 @@ def two_ranks(quick):
 def simulation(quick):
     problem = "stirred:8" if quick else "stirred:200"
     options = {"function": "simulation", "problem": problem, "job": "output", "accuracy": 1e-4}
-    full = [{"rtol": rtol} for rtol in (1e-3, 1e-4, 1e-5, 1e-6)]
+    full = [{"tol": tol} for tol in (1e-3, 1e-4, 1e-5, 1e-6)]
     entries = [
         Entry("reduced model", ladder=[{"order": 10}, {"order": 16}], **options),
         Entry("full system", ladder=full, seconds=(20, 120), factor=1200, **options),

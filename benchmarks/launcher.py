@@ -67,7 +67,8 @@ class Climber:
         if Problem(entry.problem).public and not DATA.is_dir():
             return record | {"status": "skipped", "cause": "needs LTPFLOQ_TEST_DATA"}
         ladder = entry.ladder[self._first_rung(entry, limit) :]
-        return record | self._climb(entry, entry.problem, ladder, limit, self.repeat_for)
+        repeat_for = entry.repeats * self.repeat_for
+        return record | self._climb(entry, entry.problem, ladder, limit, repeat_for)
 
     def _first_rung(self, entry, limit):
         if entry.trial in (None, entry.problem):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -176,9 +177,10 @@ class Shortlist:
     def _gap(self, first: complex, second: complex) -> float:
         """Return the distance between two families, relative to their rate or to omega."""
         small = self._growth.small
-        others = np.array([second, np.conj(second)][: 1 + small.real])
-        rate = np.clip(abs(first), 1e-6 * small.omega, small.omega)
-        return float(family_distance(others, first, small.omega).min() / rate)
+        heights = [first.imag - second.imag, first.imag + second.imag][: 1 + small.real]
+        height = min(abs(math.remainder(h, small.omega)) for h in heights)
+        rate = min(max(abs(first), 1e-6 * small.omega), small.omega)
+        return math.hypot(first.real - second.real, height) / rate
 
     def _apart(self, track: Track, others: list[Track]) -> float:
         gaps = [self._gap(track.block.exponent, other.block.exponent) for other in others]

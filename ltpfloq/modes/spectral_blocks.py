@@ -84,6 +84,8 @@ def spectral_blocks(
         matters: says from its right vectors whether an ill-conditioned subspace is worth joining
             to its neighbours. By default all are.
     """
+    if len(M) == 1:
+        return [Subspace(M + 0j, np.ones((1, 1)), np.ones((1, 1)))]
     spectrum = _Spectrum(M)
     values = spectrum.values
     size = linalg.norm(linalg.matrix_balance(M, permute=False)[0], 1)

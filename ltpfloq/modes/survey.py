@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse.csgraph import connected_components
 
 from ltpfloq.engines.scipy.dense_sweep import dense_terms
@@ -86,7 +87,8 @@ class Survey:
         if measure == "energy":
             first, second = np.where(rates < 0, (driven, observed), (observed, driven))
             lags = np.arange(steps + 1)
-            echoes = np.array([np.mean(first * np.roll(second, -lag, axis=0), 0) for lag in lags])
+            later = sliding_window_view(np.vstack([second, second]), steps, axis=0)
+            echoes = np.einsum("tk,lkt->lk", first, later) / steps
             weights = np.exp(-2 * np.outer(lags, np.abs(rates)) * self._system.period / steps)
             weights[[0, -1]] /= 2
             squares = np.sum(weights * echoes, axis=0) / weights.sum(axis=0)
@@ -132,7 +134,7 @@ def _groups(
 ) -> Iterator[tuple[Array, int]]:
     """Group modes that are nearly equal or nearly defective, and count them with conjugates."""
     omega = system.omega
-    gaps = np.array([family_distance(exponents, value, omega) for value in exponents])
+    gaps = family_distance(exponents[:, None] - exponents, 0.0, omega)
     rates = np.minimum(np.abs(exponents), omega)
     rates = np.maximum.outer(rates, rates)
     unit = directions / np.linalg.norm(directions, axis=0)

@@ -23,9 +23,9 @@ def _are_real(waveforms: Waveforms) -> bool:
 
 def apply_to_functions(matrix: Matrix, x: Array, adjoint: bool = False) -> Array:
     """Apply a constant matrix to every harmonic of (..., local rows, 2N + 1). Collective."""
-    block = np.moveaxis(x, -2, 0)
+    block = x.swapaxes(-2, 0)
     flat = block.reshape(len(block), int(np.prod(block.shape[1:])))
-    return np.moveaxis(matrix.apply(flat, adjoint).reshape(block.shape), 0, -2)
+    return matrix.apply(flat, adjoint).reshape(block.shape).swapaxes(-2, 0)
 
 
 class Coefficient:

@@ -102,7 +102,7 @@ class PeriodicSystem:
         """Those of B and C* that were given."""
         return [port for port in (self.B, self.C) if port is not None]
 
-    @property
+    @cached_property
     def real(self) -> bool:
         """Whether every coefficient is real at all times."""
         asymmetry = np.abs(self.D - harmonics.conjugated(self.D)).max(initial=0.0)
