@@ -211,13 +211,14 @@ def cube(quick):
 
 
 def two_ranks(quick):
-    problem, trial = ("stirred:24", None) if quick else ("stirred:320", "stirred:76")
-    entries = [_ours(problem, trial, f"{OURS}, {n} rank(s)", ranks=n) for n in (1, 2)]
-    entries = [
-        replace(entry, repeats=7) for entry in entries
-    ]  # noise would swamp the ratio
-    above, below = ([entry.label] for entry in entries)
-    return Case(problem, entries, [Target("speed of two ranks against one", above, below, 1.6)])
+    entries, targets = [], []
+    for problem in ["stirred:24"] if quick else ["stirred:320", "stirred:474"]:
+        trial = None if quick else "stirred:76"
+        pair = [_ours(problem, trial, f"{OURS}, {problem}, {n} rank(s)", ranks=n) for n in (1, 2)]
+        entries += [replace(entry, repeats=6) for entry in pair]  # noise would swamp the ratio
+        above, below = ([entry.label] for entry in pair)
+        targets.append(Target(f"speed on {problem}", above, below, 1.6))
+    return Case("two ranks against one", entries, targets)
 
 
 def simulation(quick):
@@ -244,8 +245,11 @@ def reduce_stirred(quick):
 
 
 def reduce_rail(quick):
-    problem, order = ("rail_371", 35) if quick else ("rail_20209", 44)
-    ladder = [{"order": order, "adi_tol": tol} for tol in (1e-6, 1e-8, 1e-10)]
+    problem, order = ("rail_371", 35) if quick else ("rail_20209", 46)
+    ladder = [
+        {"order": order, "adi_tol": tol, "shifts": "wachspress_shifts"}
+        for tol in (1e-5, 1e-6, 1e-8)
+    ]
     options = {"problem": problem, "job": "model", "accuracy": 1e-4}
     entries = [
         Entry(OURS, "reduced_model", ladder=[{"error": 1e-4}], **options),

@@ -44,7 +44,7 @@ def count(arguments):
     team = system._core.team
     team.counts.clear()
     with event:
-        modes = search(system, count=arguments.count, solver=arguments.solver)
+        modes = search(system, count=arguments.count, tol=arguments.tol, solver=arguments.solver)
     petsc, ours = event.getPerfInfo(), team.counts
     # PETSc books half of each message to its sender and half to its receiver.
     mine = {
@@ -63,9 +63,8 @@ def count(arguments):
 
 def launch(ranks, arguments):
     """The record of one run."""
-    options = [
-        f"--{name}={getattr(arguments, name)}" for name in ("model", "size", "count", "solver")
-    ]
+    names = ("model", "size", "count", "tol", "solver")
+    options = [f"--{name}={getattr(arguments, name)}" for name in names]
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--here"]
     run = subprocess.run(
         [*command, *options], stdout=subprocess.PIPE, text=True, check=True, timeout=arguments.limit
@@ -85,6 +84,7 @@ def main():
     parser.add_argument("--model", default="stirred3d")
     parser.add_argument("--size", type=int, default=40)
     parser.add_argument("--count", type=int, default=5)
+    parser.add_argument("--tol", type=float, default=1e-2)
     parser.add_argument("--solver", default="gamg")
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 8])
     parser.add_argument("--limit", type=float, default=1800, help="seconds for each run")
