@@ -23,7 +23,7 @@ def compare(problem, orders):
             + (f", order {model.order}" if model.order != order else "")
             for model in built.values()
         ]
-        limit = built["balanced"].hankel_values[:, order].max() / judge.peak
+        limit = built["balanced"].hankel_values[:, order:].max(initial=0.0) / judge.peak
         rows.append([problem.name, order, *cells, f"{limit:.1e}"])
         models += [built[method] for method in METHODS[:-1]]
     return rows, models
@@ -32,7 +32,7 @@ def compare(problem, orders):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.orders", description=__doc__)
     parser.add_argument("problems", nargs="*", default=["stirred:16", "pulsed:12"])
-    parser.add_argument("--orders", type=int, nargs="+", default=[4, 10, 16])
+    parser.add_argument("--orders", type=int, nargs="+", default=[4, 7, 10])
     parser.add_argument("--output", type=Path, default=ROOT / "build", help="folder for the plots")
     options, table = parser.parse_args(), []
     options.output.mkdir(parents=True, exist_ok=True)

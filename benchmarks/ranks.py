@@ -1,6 +1,6 @@
 """Count the work, the traffic and the memory of one search on 1, 2, 4 and 8 ranks.
 
-    python -m benchmarks.ranks [--model stirred3d] [--size 40] [--ranks 1 2 4 8]
+    python -m benchmarks.ranks [--model stirred3d] [--size 36] [--ranks 1 2 4 8]
 
 These are counts and not times, so they hold with more ranks than cores.
 """
@@ -28,7 +28,10 @@ def peak_megabytes():
 
 
 def count(arguments):
-    """Run the search on this launch's ranks. Traffic and memory are those of the busiest rank."""
+    """Run the search on this launch's ranks. Traffic and memory are those of the busiest rank.
+
+    PETSc's log does not count the reductions inside its Krylov iterations.
+    """
     import ltpfloq as lf
     from ltpfloq.engines.selection import engine_facts
 
@@ -82,7 +85,7 @@ def disagreement(records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--model", default="stirred3d")
-    parser.add_argument("--size", type=int, default=40)
+    parser.add_argument("--size", type=int, default=36)
     parser.add_argument("--count", type=int, default=5)
     parser.add_argument("--tol", type=float, default=1e-2)
     parser.add_argument("--solver", default="gamg")

@@ -12,7 +12,7 @@ from ltpfloq.modes.basis_steps import Wish
 
 _PATIENCE = 10  # rounds
 _MOST_PASSES = 40
-_FORECAST_FROM = 200  # vectors
+_FORECAST_FROM = 600  # vectors; before that, the residuals have yet to reach their true pace
 
 
 class Progress:

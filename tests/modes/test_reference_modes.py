@@ -44,6 +44,7 @@ def test_a_modulation_with_mean_one_keeps_the_poles_of_the_steel_profile(data):
     modes = lf.dominant_modes(lf.LTPSystem(A, plain.B, plain.C, plain.E[0], omega=0.01), 10)
     ref.assert_exponents(modes.exponents, ref.REFERENCES["rail_20209"].exponents)
     assert modes.complete
+    assert "projection on" in modes.evidence  # and not the far slower SADPA, as once happened
 
 
 @pytest.mark.mpi
