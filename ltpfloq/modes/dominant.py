@@ -14,7 +14,7 @@ from ltpfloq.archive import PathLike
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.engines.selection import select_engine
-from ltpfloq.errors import ConvergenceError, InputError
+from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.block import ModeBlock
@@ -25,7 +25,7 @@ from ltpfloq.modes.dominance import TIGHT
 from ltpfloq.modes.dpa import dpa
 from ltpfloq.modes.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
-from ltpfloq.modes.result import Modes, assemble_modes
+from ltpfloq.modes.result import Modes, assemble_modes, start_blocks
 from ltpfloq.modes.sadpa import sadpa
 from ltpfloq.modes.shared_basis import shared_basis
 from ltpfloq.system.arguments import one_of
@@ -184,8 +184,7 @@ def _resumed(
     """Add to the request what earlier runs found, and the saving of what this one finds."""
     saved = [] if keeper is None else [scaling.applied(block) for block in keeper.load()]
     guesses = [block for block in saved if block.residual > request.tol]
-    if start is not None:
-        guesses += [scaling.applied(block) for block in _start_blocks(start, scaling.system)]
+    guesses += [scaling.applied(block) for block in start_blocks(start, scaling.system)]
     return replace(
         request,
         known=[block for block in saved if block.residual <= request.tol],
@@ -209,14 +208,3 @@ def _saver(
         keeper.save(scaling.undone([*collection.blocks, *kept]))
 
     return save
-
-
-def _start_blocks(start: Modes, system: PeriodicSystem) -> list[ModeBlock]:
-    if not isinstance(start, Modes):
-        raise InputError(f"start must be Modes, found {type(start).__name__}")
-    if system.team.any(start._rows != system.layout.size):
-        raise InputError(
-            "start must be modes of a system with the same states, shared out over the ranks in "
-            "the same way"
-        )
-    return list(start._blocks)

@@ -208,3 +208,17 @@ def assemble_modes(
         verdict=verdict,
         **record,
     )
+
+
+def start_blocks(start: object, system: PeriodicSystem) -> list[ModeBlock]:
+    """The blocks of a search's `start` argument, which may be None. Collective."""
+    if start is None:
+        return []
+    if not isinstance(start, Modes):
+        raise InputError(f"start must be Modes, found {type(start).__name__}")
+    if system.team.any(start._rows != system.layout.size):
+        raise InputError(
+            f"start must be modes of a system with the same {system.n} states, shared out over the "
+            "ranks in the same way"
+        )
+    return list(start._blocks)

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.selection import select_engine
-from ltpfloq.errors import ConvergenceError, InputError, warn
+from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
-from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
-from ltpfloq.modes.result import UNSTABLE, Modes, assemble_modes
+from ltpfloq.modes.result import UNSTABLE, Modes, assemble_modes, start_blocks
 from ltpfloq.modes.rightmost_search import Outcome, search_rightmost
 from ltpfloq.system.ltp_system import LTPSystem, core_of
 from ltpfloq.system.periodic import PeriodicSystem
@@ -52,7 +51,7 @@ def rightmost_modes(
     """
     core = core_of(system)
     request = SearchRequest(
-        count, tol, checked_harmonics(harmonics), solver=solver, guesses=_guesses(core, start)
+        count, tol, checked_harmonics(harmonics), solver=solver, guesses=start_blocks(start, core)
     )
     read_choice(solver)
     with select_engine(core, engine) as chosen:
@@ -63,16 +62,6 @@ def rightmost_modes(
             if not outcome.complete and work <= AFFORDABLE:
                 outcome = _dense(core, request, AFFORDABLE) or outcome
     return _reported(core, request, outcome)
-
-
-def _guesses(system: PeriodicSystem, start: object) -> list[ModeBlock]:
-    if start is None:
-        return []
-    if not isinstance(start, Modes):
-        raise InputError(f"start must be Modes, found {type(start).__name__}")
-    if system.team.any(len(start.P(0.0)) != system.layout.size):
-        raise InputError(f"start holds modes of other states than the {system.n} of this system")
-    return start._blocks
 
 
 def _dense(system: PeriodicSystem, request: SearchRequest, most_work: float) -> Outcome | None:
