@@ -31,7 +31,8 @@ wheel=$(echo "$work"/dist/ltpfloq-*.whl)
 plain/bin/python -m zipfile -l "$wheel" >contents.log
 grep -q "^ltpfloq/py.typed" contents.log
 grep -q "dist-info/licenses/LICENSE" contents.log
-sources=("file://$wheel" "git+file://$work/source")
+# Older pips take a URL after "name @" only if it has a host.
+sources=("file://$wheel" "git+file://localhost$work/source")
 
 for source in "${sources[@]}"; do
     echo "== pip install $source, on $(plain/bin/python --version)"
