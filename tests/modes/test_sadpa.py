@@ -66,12 +66,21 @@ def test_a_sharp_peak_between_the_probes_of_a_band_is_not_missed():
     "name",
     [
         *("building", "cdplayer", "heat", "pde"),
-        *(pytest.param(n, marks=slow) for n in ("rail_5177", "bips98_606", "mna1", "cart3")),
+        *(pytest.param(n, marks=slow) for n in ("rail_5177", "bips98_606", "mna1")),
     ],
 )
 def test_listed_poles_of_public_models_need_no_shifts(name, data):
     reference = rs.REFERENCES[name]
     modes = search(reference.system(data=data), len(reference.exponents))
+    reference.check(modes)
+    assert modes.complete
+
+
+@slow
+def test_a_wind_turbine_is_as_accurate_as_its_snapshots(data):
+    reference = rs.REFERENCES["cart3"]
+    with pytest.warns(lf.AccuracyWarning, match="samples"):
+        modes = search(reference.system(data=data), len(reference.exponents))
     reference.check(modes)
     assert modes.complete
 

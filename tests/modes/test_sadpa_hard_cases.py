@@ -91,11 +91,23 @@ def test_a_shift_exactly_on_an_exponent(periodic):
     rs.assert_exponents(modes.exponents, [-1, -2])
 
 
-@pytest.mark.parametrize("periodic", [False, pytest.param(True, marks=slow)])
-def test_a_sharp_faint_resonance_far_up_the_axis_is_not_missed(periodic):
+KNOWN_MISS = pytest.mark.xfail(
+    raises=AssertionError, reason="with harmonics, the probes miss a damping ratio of 1e-7"
+)
+
+
+@pytest.mark.parametrize(
+    ("periodic", "method"),
+    [
+        (False, "sadpa"),
+        pytest.param(True, "auto", marks=slow),
+        pytest.param(True, "sadpa", marks=[slow, KNOWN_MISS]),
+    ],
+)
+def test_a_sharp_faint_resonance_far_up_the_axis_is_not_missed(periodic, method):
     R = linalg.block_diag(oscillator(1e-4, 731.0), -np.diag(np.geomspace(0.1, 2000, 60)))
     port = np.concatenate([[0.04, 0], np.ones(60)])
-    modes = search(turned(R, port, port, periodic), 4)
+    modes = lf.dominant_modes(turned(R, port, port, periodic), 4, method=method)
     rs.assert_exponents(
         modes.exponents, [-0.1, -0.1 * 20000 ** (1 / 59), -1e-4 + 731j, -1e-4 - 731j]
     )

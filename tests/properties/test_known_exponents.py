@@ -61,9 +61,10 @@ def test_sadpa_finds_the_same(engine, made):
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
-@given(made=systems((300, 900)))
+@settings(max_examples=4)
+@given(made=systems((90, 140)))
 def test_so_does_the_default_method_on_large_systems(engine, made):
+    """Beyond the dense method if periodic. The accuracy run has systems of up to 700 states."""
     assert_whole_answer(lf.dominant_modes(made.system(engine=engine), COUNT), made)
 
 

@@ -11,7 +11,7 @@ from .plain import Plain
 SPECTRA = ("diffusive", "stiff", "oscillatory", "mixed", "unstable")
 
 
-@dataclass
+@dataclass(repr=False)  # Hypothesis refuses to print one this long
 class Manufactured:
     """A system and all its modes, most dominant ("energy") first. Exact.
 
