@@ -100,10 +100,13 @@ class Shortlist:
             # The residue of an ill-conditioned mode can grow severalfold as it is resolved.
             doubt = float(np.clip(survey.conditions[cluster.members].min() / 5, 1, 4))
             doubt = doubt if len(cluster.members) == 1 and not self.settling else 1.0
-            if near or doubt * cluster.strength >= 0.8 * _RIVAL * threshold:
+            hope = self._hope(complex(exponent))
+            if near or hope * doubt * cluster.strength >= 0.8 * _RIVAL * threshold:
                 block = survey.block(cluster)
                 dominance = rough_dominance(small, block, self._request.measure)
                 track = Track(block, cluster.size, dominance, surveyed=dominance, doubt=doubt)
+                if hope > 1:  # it counts as wanted until Newton's method has found its true decay
+                    track.dominance, track.surveyed = hope * dominance, None
                 track.roughness = self._edge(block)
                 track.block = shortened(small, block, 1e-3)
                 if self.settling and self._unresolved(track):
@@ -127,6 +130,12 @@ class Shortlist:
             mixed.any() or self.spectrum.resonant,
             survey.horizon,
         )
+
+    def _hope(self, exponent: complex) -> float:
+        """Return the factor by which the steps may have overstated a fast mode's slight decay."""
+        fast = abs(exponent) * self._growth.small.period > 2 * np.pi * self._steps
+        ratio = abs(exponent.real) / (abs(exponent) or 1.0)
+        return max(ratio / 1e-8, 1.0) if fast and ratio < 1e-3 else 1.0
 
     def _unresolved(self, track: Track) -> bool:
         leftovers = (self._growth.residuals.of_block(track.block, side) for side in (False, True))

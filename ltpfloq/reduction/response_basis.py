@@ -24,7 +24,7 @@ from ltpfloq.system.periodic import PeriodicSystem
 
 _WEAKEST = 0.02  # of the largest residual, below which a direction waits for a later round
 _WIDTH = 10
-_ROUNDING = 1e-7  # a doubt below this that stops falling is put down to rounding
+_ROUNDING = 1e-5  # a doubt below this that stops falling is put down to rounding
 _RINGING = 0.25  # the damping ratio below which a mode needs a complex shift
 
 
@@ -79,7 +79,7 @@ class ResponseBasis:
             if self.doubt <= goal:
                 return
             flat = flat + 1 if least / 2 < self.doubt and least < _ROUNDING else 0
-            least = min(least, self.doubt)
+            least = least if flat else min(least, self.doubt)
             idle = 0 if self._extend(*self._pending) else idle + 1
             self._pending = None
             full = self.growth.basis.size >= min(self._most, self.system.n)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.linalg
 
 from ltpfloq.system.arrays import EPSILON, Array
 
@@ -56,7 +57,7 @@ class _Arnoldi:
         if not np.isfinite(self._hessenberg[: k + 1, :k]).all():
             raise np.linalg.LinAlgError("a small solve has overflowed")
         rhs = self._size * np.eye(1, k + 1)[0]
-        y = np.linalg.lstsq(self._hessenberg[: k + 1, :k], rhs, rcond=EPSILON)[0]
+        y = scipy.linalg.lstsq(self._hessenberg[: k + 1, :k], rhs, lapack_driver="gelsy")[0]
         return np.asarray((y @ self._basis[:k]).reshape(self._shape))
 
 
