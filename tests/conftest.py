@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -157,6 +158,14 @@ def pytest_runtest_makereport(item, call):
         gc.collect()  # PETSc objects are destroyed collectively
         WORLD.Barrier()
     return report
+
+
+@pytest.hookimpl(tryfirst=True, specname="pytest_configure")
+def pytest_configure_own_folder(config):
+    """Ranks that share pytest's temporary root race to prune it as they exit, and one then fails."""
+    if WORLD is not None:
+        config.option.basetemp = folder = tempfile.mkdtemp(prefix=f"pytest-rank{WORLD.rank}-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.hookimpl(trylast=True)
