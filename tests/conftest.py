@@ -162,7 +162,7 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.hookimpl(tryfirst=True, specname="pytest_configure")
 def pytest_configure_own_folder(config):
-    """Ranks that share pytest's temporary root race to prune it as they exit, and one then fails."""
+    """Ranks that share pytest's temporary root race to prune it on exit, and one then fails."""
     if WORLD is not None:
         config.option.basetemp = folder = tempfile.mkdtemp(prefix=f"pytest-rank{WORLD.rank}-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
