@@ -6,6 +6,7 @@ import numpy as np
 
 from ltpfloq.modes.dominance import port_dominance
 from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.pole_record import PoleRecord
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum
 from ltpfloq.system import harmonics
@@ -15,6 +16,12 @@ from ltpfloq.system.arrays import Array
 DOUBT = 3.0
 # Below this relative residual a pole is taken for a mode, and not for a blend of several.
 CREDIBLE = 0.2
+# The same for well damped poles where solves are cheap, since a narrow blend is not far behind.
+CREDIBLE_IF_DENSE = 0.01
+# Where residues cancel, the strongest mode in a blend may be this much stronger than the blend.
+BLEND = 2.0
+# A pole with a smaller damping ratio than this shows as a peak of its own.
+PEAKED = 1 / 3
 # A decay rate below this share of a pole's size cannot be told from none.
 NEUTRAL = 1e-13
 
@@ -26,11 +33,15 @@ class Candidate:
     Attributes:
         estimate: its dominance by the measure asked for, with that of poles it nearly repeats.
         credible: whether its residual is small enough to take it for one mode.
+        blend: whether it is not, and is too well damped for probes to tell its modes apart.
+        shift: where a solve would confirm it or break it up, if it is not credible.
     """
 
     ritz: RitzBlock
     estimate: float
     credible: bool
+    blend: bool
+    shift: complex
 
 
 def _excited_part(projection: Projection, ritz: RitzBlock) -> RitzBlock:
@@ -100,8 +111,12 @@ def _dominance(projection: Projection, ritz: RitzBlock, decay: float, measure: s
     return port_dominance(R, harmonics.resized(inputs, depth), outputs, omega, measure)
 
 
-def roughness_of(projection: Projection, spectrum: Spectrum) -> Array:
-    """Each block's relative residual, roughly: the geometric mean of the two sides, at most 1."""
+def roughness_of(projection: Projection, spectrum: Spectrum, record: PoleRecord) -> Array:
+    """Each block's relative residual, roughly: the geometric mean of the two sides, at most 1.
+
+    A pole whose peak the true response has too counts as having none, though its functions may
+    still be poor in states that the ports do not see.
+    """
     blocks, product = spectrum.blocks, 1.0
     for adjoint in (False, True):
         operated, weighted = projection.sketches[2:] if adjoint else projection.sketches[:2]
@@ -112,10 +127,12 @@ def roughness_of(projection: Projection, spectrum: Spectrum) -> Array:
         residuals = np.linalg.norm(vectors @ operated - values[:, None] * mass, axis=1)
         sizes = np.linalg.norm(mass, axis=1) * (abs(values) + spectrum.slow)
         product = product * residuals / np.maximum(sizes, 1e-20 * residuals + 1e-300)
-    return np.asarray(np.minimum(np.sqrt(product), 1.0))
+    return np.where(record.is_confirmed(spectrum.values), 0.0, np.minimum(np.sqrt(product), 1.0))
 
 
-def candidates(projection: Projection, spectrum: Spectrum, findings: Findings) -> list[Candidate]:
+def candidates(
+    projection: Projection, spectrum: Spectrum, findings: Findings, record: PoleRecord
+) -> list[Candidate]:
     """The poles that might belong among the wanted modes, the most promising first."""
     if not spectrum.blocks:
         return []
@@ -123,16 +140,26 @@ def candidates(projection: Projection, spectrum: Spectrum, findings: Findings) -
     finite = [unit.dominance for unit in findings.seen if unit.dominance < np.inf]
     floor = 1e-6 * max(finite, default=np.inf)
     strengths, decay = peak_heights(projection, spectrum, findings.noise, floor)
-    roughness = roughness_of(projection, spectrum)
-    credible = roughness < CREDIBLE
-    # A rough pole lies near the axis by chance. If a mode is there, a probe will bring it out.
-    tempering = np.minimum(1.0, 2 * decay / (roughness * abs(spectrum.values) + 1e-300))
+    roughness = roughness_of(projection, spectrum, record)
+    damped = decay >= PEAKED * abs(spectrum.values)
+    dense = damped & projection.system.time_invariant
+    credible = roughness < np.where(dense, CREDIBLE_IF_DENSE, CREDIBLE)
+    # A rough pole may lie near the axis by chance. If a mode is there, a probe will confirm it.
+    tempering = decay / np.maximum(decay, roughness * abs(spectrum.values) / 2)
     # A repeated exponent is ranked as a whole, and its Ritz values coincide only in the end.
     crowd = (abs(spectrum.values[:, None] - spectrum.values) <= 0.01 * decay[:, None]) @ strengths
     # A family's input is spread over its members, so its strongest has at least this share.
     spread = np.sqrt(projection.ports.inputs.shape[-1])
     periodic = spread > 1 or projection.outputs.shape[-1] > 1
-    bounds = np.where(credible, DOUBT * spread * crowd, tempering * strengths)
+    blend = damped & ~credible
+    margin = np.where(credible, DOUBT, np.where(blend & projection.may_cancel(), BLEND, 1.0))
+    limits, sites = record.limited(spectrum.values, strengths)
+    # A shift among dense modes would only pick off the nearest; one beside them splits them evenly.
+    side = np.where(spectrum.values.imag < 0, -1j, 1j)
+    aside = np.where(dense, side * np.clip(roughness / 2, 0.01, 0.3), 0.1) * decay
+    shifts = np.where(blend, sites, spectrum.values) + aside
+    tempering = np.where(blend & (limits < strengths), limits / (strengths + 1e-300), tempering)
+    bounds = margin * np.where(credible, spread * crowd, tempering * strengths)
     result = []
     for i in np.flatnonzero((strengths > 0) & (bounds >= threshold)):
         ritz, value = spectrum.blocks[i], strengths[i]
@@ -140,7 +167,7 @@ def candidates(projection: Projection, spectrum: Spectrum, findings: Findings) -
             value = min(_dominance(projection, ritz, decay[i], measure), spread * value)
         priority = tempering[i] * min(value, strengths[i])
         estimate = value * crowd[i] / strengths[i] if credible[i] else priority
-        if value > 0 and (DOUBT if credible[i] else 1.0) * estimate >= threshold:
+        if value > 0 and margin[i] * estimate >= threshold:
             part = _excited_part(projection, ritz)
-            result.append((priority, Candidate(part, estimate, bool(credible[i]))))
+            result.append((priority, Candidate(part, estimate, bool(credible[i]), bool(blend[i]), shifts[i])))
     return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]

@@ -16,6 +16,8 @@ from ltpfloq.system.arrays import Array
 # The functions that one factorisation of a time-invariant system should yield, and the most
 # applications of it in a row. With harmonics the solves are iterative, and none comes cheap.
 YIELD, MOST_MOMENTS = 12, 4
+# Splitting a blend of modes takes many poles at one place, so it gets this many times more.
+SPLITTING = 3
 # The first one yields this many times more, if that is at most so many entries on a rank: it lies
 # among the slow modes, which are the wanted ones more often than not.
 FIRST_FACTOR, FIRST_ENTRIES = 6, 10_000_000
@@ -71,7 +73,7 @@ def sampled(window: Window, projection: Projection, shift: complex) -> Sample:
     return Sample(shift, missing, ports.observed(missing), size, float(scale), outer)
 
 
-def interpolate(window: Window, projection: Projection, sample: Sample) -> None:
+def interpolate(window: Window, projection: Projection, sample: Sample, effort: int = 1) -> None:
     """The adjoint half: make the projected system match the response at the shift. Collective.
 
     The adjoint is forced by C(t)* α(t), with α the outputs in which the two differ most.
@@ -88,7 +90,7 @@ def interpolate(window: Window, projection: Projection, sample: Sample) -> None:
         right, forcing = sample.missing, ports.forcing(adjoint=True)
     solve = plain_solve(window, sample.shift)
     residual = projection.response(sample.shift, forcing, adjoint=True)[1]
-    _expand(window, projection, solve, right, solve(residual, True))
+    _expand(window, projection, solve, right, solve(residual, True), effort)
 
 
 def correct(
@@ -112,7 +114,7 @@ def correct(
 
 
 def _expand(
-    window: Window, projection: Projection, solve: Solve, right: Array, left: Array
+    window: Window, projection: Projection, solve: Solve, right: Array, left: Array, effort: int = 1
 ) -> None:
     """Add the functions, and higher moments too where the factors at hand make them cheap."""
     system = window.system
@@ -121,7 +123,8 @@ def _expand(
     moments = min(-(-YIELD // max(width * (1 + doubled), 1)), MOST_MOMENTS)
     rows = int(np.diff(system.layout.offsets).max())
     if not projection.size and FIRST_FACTOR * YIELD * rows <= FIRST_ENTRIES:
-        moments *= FIRST_FACTOR
+        effort = FIRST_FACTOR
+    moments *= effort
     sides = []
     for adjoint, first in ((False, right), (True, left)):
         blocks = [beyond(system, [], first)]

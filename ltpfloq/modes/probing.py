@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltpfloq.modes.candidates import PEAKED
 from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
@@ -22,7 +23,7 @@ BAND_RATIO, MOST_BANDS = 30.0, 8
 REQUIRED, REQUIRED_AT_EDGE = 0.1, 0.5
 # The share of the last wanted dominance that is sought while it comes cheap. It would reveal a mode
 # that is damped far less than any found.
-SOUGHT, SOUGHT_PROBES = 1e-5, 12
+SOUGHT, SOUGHT_IF_REAL, SOUGHT_PROBES = 1e-8, 1e-5, 12
 FAILURES_BEFORE_SPLIT = 3
 # Ruling out a smaller damping ratio than this throughout a band would take every pole in it.
 SHARPEST = 2e-3
@@ -36,6 +37,13 @@ class Band:
     high: float
     sign: int = 1
     failures: int = 0
+
+    def peaks(self, spectrum: Spectrum | None) -> Array:
+        """The projected poles that put a peak into the band."""
+        poles = np.zeros(0, complex) if spectrum is None else spectrum.values
+        frequencies = self.sign * poles.imag
+        inside = (self.low <= frequencies) & (frequencies <= self.high)
+        return np.asarray(poles[inside & (abs(poles.real) < PEAKED * abs(poles))])
 
 
 class AxisSurvey:
@@ -52,6 +60,7 @@ class AxisSurvey:
         self.open += [Band(edges[i], edges[i + 1], sign) for i in range(count) for sign in signs]
         self.probes = self._failures = 0
         self._worst = 0.0
+        self._resonances = True
         self._mismatches: list[float] = []
         self._leftovers: list[tuple[int, float]] = []
 
@@ -67,7 +76,9 @@ class AxisSurvey:
         peaks = band.sign * peaks[(band.low <= peaks) & (peaks <= band.high)]
         frequencies = np.concatenate([frequencies, peaks])
         # Just off the axis, where a neutral mode's pole is not.
-        shifts = complex(projection.probing_axis()) * frequencies + 1e-9 * abs(frequencies)
+        axis = complex(projection.probing_axis())
+        self._resonances = bool(axis.imag)
+        shifts = axis * frequencies + 1e-9 * abs(frequencies)
         doubt = _residuals(projection, spectrum, shifts, False)
         doubt = doubt * _residuals(projection, spectrum, shifts, True) / abs(shifts)
         best = shifts[np.argmax(np.nan_to_num(doubt))]
@@ -81,7 +92,7 @@ class AxisSurvey:
         near, far = self._visibility(band, sample.shift, spectrum)
         share = min(REQUIRED * near, REQUIRED_AT_EDGE * far)
         if self._failures < SOUGHT_PROBES and not restarted:
-            share = min(share, SOUGHT)
+            share = min(share, SOUGHT if self._resonances else SOUGHT_IF_REAL)
         noise = sample.scale * (1e-13 if threshold else findings.noise)
         if sample.error <= max(share * threshold, noise):
             self._close(sample)
@@ -125,17 +136,17 @@ class AxisSurvey:
         damping = np.array([ratio, max(ratio, SHARPEST)]) * max(abs(shift), self._slowest)
         return np.asarray(damping / np.maximum([near, far], damping))
 
-    def evidence(self, reach: float) -> str:
-        """What the probes showed in the end. Poles were followed up to the decay rate `reach`."""
+    def evidence(self) -> str:
+        """What the probes showed in the end."""
         where = f"{self.probes} probes of the response at rates up to {self.highest:.2g}"
         threshold = self._findings.threshold
         if not threshold:
             return f"The ports see no other mode: {where} found nothing left of the response."
         return (
             f"After {where}, the projected system matched what is left of the response within "
-            f"{self._worst / threshold:.0e} of the last dominance, and no pole of it that reached "
-            f"that dominance proved to be a mode. Modes that decay faster than {reach:.2g} and "
-            "cancel each other in the response cannot be ruled out."
+            f"{self._worst / threshold:.0e} of the last dominance, and every pole of it near that "
+            "dominance was followed up. Modes whose residues cancel each other in the response "
+            "to that accuracy cannot be ruled out."
         )
 
 

@@ -1,25 +1,22 @@
 """Taking the most dominant pole of the projected system to convergence, or ruling it out."""
 
-from collections import Counter
+from itertools import chain
 
 import numpy as np
 
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.candidates import DOUBT, Candidate
 from ltpfloq.modes.dominance import ranking_tolerance
-from ltpfloq.modes.expansion import correct, interpolate, sampled
+from ltpfloq.modes.expansion import SPLITTING, correct, interpolate, sampled
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.refinement import beside, defect_of, polished
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window
 from ltpfloq.modes.ritz_search import RitzSearch
 
-# Rough poles never run out, since many weak modes blend into strong poles. Once enough modes are
-# found, this many are tried after each improvement of the list.
-HUNCHES = 10
-# Fast modes cancel each other on the imaginary axis, so probes there cannot stand in for that. Up
-# to REACH times the fastest decay found, more are tried, and running out of tries is reported.
-REACH, HUNCHES_IN_REACH = 1.5, 60
+# Many weak modes blend into strong, rough poles. This many of those are tried after each
+# improvement of the list, and running out of tries is reported.
+HUNCHES = 100
 
 
 class Pursuit:
@@ -27,39 +24,35 @@ class Pursuit:
 
     Attributes:
         failures: the poles that would not converge, each with the best block it gave.
-        abandoned: a pole within reach that the last step had no tries left for.
+        abandoned: a pole that the last step had no tries left for.
     """
 
     def __init__(self, window: Window, findings: Findings, model: RitzSearch) -> None:
         self._window, self._findings, self._model = window, findings, model
         self._system, self._tol = window.system, findings.request.tol
         self._attempts: list[tuple[complex, float]] = []
-        self._hunches: Counter[bool] = Counter()
+        self._hunches = 0
         self.failures: list[tuple[Candidate, ModeBlock]] = []
         self.abandoned: Candidate | None = None
 
-    def reach(self) -> float:
-        """The decay rate up to which every pole is followed."""
-        decays = [abs(unit.growth) for unit in self._findings.seen]
-        return REACH * max(decays, default=0.0)
-
-    def _is_in_reach(self, candidate: Candidate) -> bool:
-        value, reach = candidate.ritz.value, self.reach()
-        return max(reach / 4, abs(value) / 3) <= -value.real <= reach
-
-    def _is_worth_trying(self, candidate: Candidate) -> bool:
+    def _is_worth_trying(self, candidate: Candidate, thorough: bool) -> bool:
         if candidate.credible:
             return True
-        if not self._is_in_reach(candidate):
-            return self._hunches[False] < HUNCHES
-        if self._hunches[True] >= HUNCHES_IN_REACH:
+        strong = candidate.estimate >= self._findings.threshold
+        if strong and self._hunches >= HUNCHES:
             self.abandoned = self.abandoned or candidate
-        return self.abandoned is None
+        return (strong or thorough) and self._hunches < HUNCHES
 
-    def step(self) -> bool:
-        """Work on the first pole that may be among the wanted. False if there is none."""
+    def step(self, thorough: bool = False) -> bool:
+        """Work on the first pole that may be among the wanted. False if there is none.
+
+        Only a `thorough` step tries the blends that fall a little short.
+        """
         self.abandoned = None
-        for candidate, block in self._model.poles(self._is_worth_trying):
+        poles = self._model.poles(lambda candidate: self._is_worth_trying(candidate, thorough))
+        if not self._findings.enough:  # with no tries left, rough poles only lose their turn
+            poles = chain(poles, self._model.poles(lambda candidate: not candidate.credible))
+        for candidate, block in poles:
             self._findings.note(block)
             if not np.isfinite(block.residual):
                 self._model.dismiss(candidate)
@@ -83,7 +76,7 @@ class Pursuit:
             return False
         self._attempts.clear()
         if self._findings.threshold > before:
-            self._hunches.clear()
+            self._hunches = 0
         return True
 
     def _is_outranked(self, candidate: Candidate, block: ModeBlock) -> bool:
@@ -111,18 +104,19 @@ class Pursuit:
             self._finish_alone(candidate, block)
             return
         value = block.exponent
-        persists = any(abs(value - other) <= 0.03 * abs(value.real) for other, _ in self._attempts)
+        radius = (0.003 if self._system.time_invariant else 0.03) * abs(value.real)
+        persists = any(abs(value - other) <= radius for other, _ in self._attempts)
         self._attempts.append((value, defect.inside))
-        if findings.enough and not candidate.credible:
-            self._hunches[self._is_in_reach(candidate)] += 1
+        self._hunches += not candidate.credible
         if candidate.credible or persists:
             findings.record(value)
             correct(window, model.projection, block, defect, tol)
         else:
             # Matching the true response next to a rough pole confirms it or removes it.
-            shift = beside(self._system, value + 0.1 * abs(value.real), 1e-6)
+            shift = beside(self._system, complex(candidate.shift), 1e-6)
             findings.record(shift)
-            interpolate(window, model.projection, sampled(window, model.projection, shift))
+            sample = sampled(window, model.projection, shift)
+            interpolate(window, model.projection, sample, SPLITTING if candidate.blend else 1)
         model.make_room(value)
 
     def _is_stuck(self, block: ModeBlock, residual: float) -> bool:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.candidates import Candidate, candidates
+from ltpfloq.modes.candidates import Candidate, candidates, peak_heights
 from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.pole_record import PoleRecord
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.residual import mode_rate
@@ -38,6 +39,7 @@ class RitzSearch:
         self._pole = 0.37 * system.rate
         self.restarts = 0
         self._dismissed: list[tuple[complex, float]] = []
+        self.record = PoleRecord()
 
     def __enter__(self) -> Self:
         return self
@@ -82,8 +84,8 @@ class RitzSearch:
         spectrum, projection, findings = self.spectrum(), self.projection, self._findings
         if spectrum is None or findings.threshold == np.inf:
             return
-        team = self._system.team
-        for candidate in team.on_root(lambda: candidates(projection, spectrum, findings)):
+        arguments = (projection, spectrum, findings, self.record)
+        for candidate in self._system.team.on_root(lambda: candidates(*arguments)):
             if not self._is_dismissed(candidate) and wanted(candidate):
                 right = projection.right.combine(candidate.ritz.right.astype(complex))
                 left = projection.left.combine(candidate.ritz.left.astype(complex))
@@ -108,11 +110,12 @@ class RitzSearch:
         capacity = int(np.clip(MEMORY / (32 * entries), SMALLEST_SPACE, LARGEST_SPACE))
         spectrum = self.spectrum() if projection.size > capacity else None
         if spectrum is not None and spectrum.blocks:
+            self.record.remember(spectrum.values, peak_heights(projection, spectrum)[0])
             size = capacity * 3 // 5
             ports = projection.ports
             driven = projection.left.inner(ports.forcing())
             observed = projection.right.inner(ports.forcing(adjoint=True))
-            arguments = (projection, spectrum, driven, observed, shift, size)
+            arguments = (projection, spectrum, self.record, driven, observed, shift, size)
             projection.restart(*system.team.on_root(lambda: worth_keeping(*arguments)))
             self.restarts += 1
 

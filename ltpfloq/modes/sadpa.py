@@ -69,13 +69,18 @@ class _Search:
         self.start()
         while findings.collection.count < self.system.n:
             if len(findings.history) < findings.limit:
-                if not (self.pursuit.step() or self.probe() or self.complete_eigenspace()):
+                if not self.step():
                     return self.verdict()
             elif not self.pursuit.harvest():
                 if not findings.enough:
                     raise ConvergenceError(findings.out_of_iterations())
                 return False, findings.out_of_iterations()
         return True, "Every mode of the system was found."
+
+    def step(self) -> bool:
+        """Do the most promising thing that is left to do. False if there is none."""
+        pursue = self.pursuit.step
+        return pursue() or self.probe() or pursue(thorough=True) or self.complete_eigenspace()
 
     def start(self) -> None:
         """Fill the search spaces from the guesses and the shifts, or else from a coarse sweep."""
@@ -106,11 +111,15 @@ class _Search:
         spilled = sample.outer > max(0.01 * findings.threshold, 1e-4 * sample.scale)
         if spilled and window.widen(window.N + max(2, window.N // 2)):
             return True
-        if not survey.clears(sample, spectrum, model.restarts > 0):
+        band = survey.open[0]
+        if survey.clears(sample, spectrum, model.restarts > 0):
+            model.record.confirm(band.peaks(spectrum))
+        else:
             size = projection.size
             interpolate(window, projection, sample)
             if projection.size == size:
                 survey.give_up(sample)
+                model.record.confirm(band.peaks(spectrum))
             model.make_room(shift)
         return True
 
@@ -170,4 +179,4 @@ class _Search:
         if survey.unsettled:
             frequency = f"{survey.unsettled[0]:.3g}"
             return False, f"the response near the frequency {frequency} could not be accounted for"
-        return True, survey.evidence(self.pursuit.reach())
+        return True, survey.evidence()
