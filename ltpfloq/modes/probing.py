@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltpfloq.modes.candidates import PEAKED
 from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.pole_table import PEAKED
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system.arrays import Array

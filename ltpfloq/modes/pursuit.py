@@ -112,12 +112,24 @@ class Pursuit:
             findings.record(value)
             correct(window, model.projection, block, defect, tol)
         else:
-            # Matching the true response next to a rough pole confirms it or removes it.
-            shift = beside(self._system, complex(candidate.shift), 1e-6)
-            findings.record(shift)
-            sample = sampled(window, model.projection, shift)
-            interpolate(window, model.projection, sample, SPLITTING if candidate.blend else 1)
+            self._match(candidate.shift, SPLITTING if candidate.blend else 1)
         model.make_room(value)
+
+    def _match(self, shift: complex, effort: int) -> None:
+        """Match the true response next to a rough pole, which confirms it or breaks it up."""
+        window, projection = self._window, self._model.projection
+        shift = beside(self._system, shift, 1e-6)
+        self._findings.record(shift)
+        interpolate(window, projection, sampled(window, projection, shift), effort)
+
+    def recover(self) -> bool:
+        """Bring back a strong pole that a restart has dropped. False if there is none."""
+        shift = self._model.lost_pole()
+        if shift is None:
+            return False
+        self._match(shift, SPLITTING)
+        self._model.make_room(shift)
+        return True
 
     def _is_stuck(self, block: ModeBlock, residual: float) -> bool:
         """Whether iterations at this pole have ceased to improve it."""

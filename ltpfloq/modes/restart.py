@@ -3,24 +3,24 @@
 import numpy as np
 from scipy import linalg
 
-from ltpfloq.modes.candidates import peak_heights, roughness_of
-from ltpfloq.modes.pole_record import PoleRecord
+from ltpfloq.modes.pole_table import PoleTable
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system.arrays import Array
 
 FREQUENCIES = 80
+# A blend is stronger than the modes in it, and must not crowd out a mode that is nearly found.
+BLEND_MERIT = 0.2
 
 
 def _dominant_ritz_vectors(
-    projection: Projection, spectrum: Spectrum, record: PoleRecord, shift: complex, size: int
+    projection: Projection, spectrum: Spectrum, table: PoleTable, shift: complex, size: int
 ) -> tuple[Array, Array]:
     """The vectors of the strongest poles, and of those that matter most at `shift`."""
-    strengths, decay = peak_heights(projection, spectrum)
-    residues = strengths * decay
-    roughness = roughness_of(projection, spectrum, record)
-    decay = np.maximum(decay, roughness * abs(spectrum.values) / 2)
-    merits = residues / decay, residues / (abs(spectrum.values - shift) + decay)
+    residues = table.strengths * table.decay
+    decay = table.decay / table.tempering
+    peaks = residues / decay * np.where(table.blend, BLEND_MERIT, 1.0)
+    merits = peaks, residues / (abs(table.values - shift) + decay)
     places = np.minimum(*(np.argsort(np.argsort(-merit, kind="stable")) for merit in merits))
     real = np.isrealobj(projection.A)
     right, left = [], []
@@ -66,7 +66,7 @@ def _balanced_directions(
 def worth_keeping(
     projection: Projection,
     spectrum: Spectrum,
-    record: PoleRecord,
+    table: PoleTable,
     driven: Array,
     observed: Array,
     shift: complex,
@@ -80,7 +80,7 @@ def worth_keeping(
     Args:
         driven, observed: W* B and V* C*.
     """
-    ritz = _dominant_ritz_vectors(projection, spectrum, record, shift, size // 2)
+    ritz = _dominant_ritz_vectors(projection, spectrum, table, shift, size // 2)
     balanced = _balanced_directions(projection, spectrum, driven, observed, size // 2)
     right, left = (np.linalg.qr(np.hstack(both))[0] for both in zip(ritz, balanced, strict=True))
     return right, left

@@ -7,9 +7,10 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.candidates import Candidate, candidates, peak_heights
+from ltpfloq.modes.candidates import Candidate, candidates
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.pole_record import PoleRecord
+from ltpfloq.modes.pole_table import PoleTable, tabulated
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.residual import mode_rate
@@ -18,6 +19,7 @@ from ltpfloq.modes.restart import worth_keeping
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.modes.symmetric_projection import SymmetricProjection, is_symmetric
 from ltpfloq.modes.verification import verified
+from ltpfloq.system.arrays import Array
 
 # The two search spaces are restarted at this many bytes on a rank, within these sizes.
 MEMORY = 800e6
@@ -39,7 +41,7 @@ class RitzSearch:
         self._pole = 0.37 * system.rate
         self.restarts = 0
         self._dismissed: list[tuple[complex, float]] = []
-        self.record = PoleRecord()
+        self.record = PoleRecord(system.time_invariant)
 
     def __enter__(self) -> Self:
         return self
@@ -79,13 +81,32 @@ class RitzSearch:
                 self._pole = 0.37 * float(np.sqrt(slowest * system.rate))
         return self._spectrum[1]
 
+    def _table(self, spectrum: Spectrum) -> PoleTable:
+        """Takes no message, so that the root can make it alone."""
+        findings = self._findings
+        finite = [unit.dominance for unit in findings.seen if unit.dominance < np.inf]
+        floor = 1e-6 * max(finite, default=np.inf)
+        return tabulated(self._projection, spectrum, self.record.peaks, findings.noise, floor)
+
+    def lost_pole(self) -> complex | None:
+        """A shift next to a strong pole that a restart dropped before it was settled, if any."""
+        spectrum = self.spectrum() if self.restarts else None
+        if spectrum is None or not spectrum.blocks:
+            return None
+        return self._system.team.on_root(
+            lambda: self.record.next_owed(self._table(spectrum), self._findings)
+        )
+
     def poles(self, wanted: Callable[[Candidate], bool]) -> Iterator[tuple[Candidate, ModeBlock]]:
         """The poles that may be wanted, best first, each with its functions and true residuals."""
         spectrum, projection, findings = self.spectrum(), self.projection, self._findings
-        if spectrum is None or findings.threshold == np.inf:
+        if spectrum is None or not spectrum.blocks or findings.threshold == np.inf:
             return
-        arguments = (projection, spectrum, findings, self.record)
-        for candidate in self._system.team.on_root(lambda: candidates(*arguments)):
+
+        def ranked() -> list[Candidate]:
+            return candidates(projection, spectrum, self._table(spectrum), self.record, findings)
+
+        for candidate in self._system.team.on_root(ranked):
             if not self._is_dismissed(candidate) and wanted(candidate):
                 right = projection.right.combine(candidate.ritz.right.astype(complex))
                 left = projection.left.combine(candidate.ritz.left.astype(complex))
@@ -110,13 +131,17 @@ class RitzSearch:
         capacity = int(np.clip(MEMORY / (32 * entries), SMALLEST_SPACE, LARGEST_SPACE))
         spectrum = self.spectrum() if projection.size > capacity else None
         if spectrum is not None and spectrum.blocks:
-            self.record.remember(spectrum.values, peak_heights(projection, spectrum)[0])
             size = capacity * 3 // 5
             ports = projection.ports
             driven = projection.left.inner(ports.forcing())
             observed = projection.right.inner(ports.forcing(adjoint=True))
-            arguments = (projection, spectrum, self.record, driven, observed, shift, size)
-            projection.restart(*system.team.on_root(lambda: worth_keeping(*arguments)))
+
+            def kept() -> tuple[Array, Array]:
+                table = self._table(spectrum)
+                self.record.remember(table)
+                return worth_keeping(projection, spectrum, table, driven, observed, shift, size)
+
+            projection.restart(*system.team.on_root(kept))
             self.restarts += 1
 
     def sweep(self) -> Iterator[complex]:

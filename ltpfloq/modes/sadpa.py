@@ -79,8 +79,14 @@ class _Search:
 
     def step(self) -> bool:
         """Do the most promising thing that is left to do. False if there is none."""
-        pursue = self.pursuit.step
-        return pursue() or self.probe() or pursue(thorough=True) or self.complete_eigenspace()
+        pursuit = self.pursuit
+        return (
+            pursuit.step()
+            or self.probe()
+            or pursuit.recover()
+            or pursuit.step(thorough=True)
+            or self.complete_eigenspace()
+        )
 
     def start(self) -> None:
         """Fill the search spaces from the guesses and the shifts, or else from a coarse sweep."""
