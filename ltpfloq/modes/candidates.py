@@ -1,12 +1,11 @@
 """Which poles of the projected system could be dominant modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ltpfloq.modes.dominance import port_dominance
 from ltpfloq.modes.findings import Findings
-from ltpfloq.modes.pole_record import PoleRecord
 from ltpfloq.modes.pole_table import PoleTable
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import REPEATED, RitzBlock, Spectrum
@@ -14,7 +13,7 @@ from ltpfloq.system import harmonics
 
 # An unconverged pole's dominance is trusted to be no more than this factor too small.
 DOUBT = 3.0
-# Where residues cancel, the strongest mode in a blend may be this much stronger than the blend.
+# A mode in a blend may be this much stronger than the blend, which shares it with the next one.
 BLEND = 2.0
 
 
@@ -24,6 +23,8 @@ class Candidate:
 
     Attributes:
         estimate: its dominance by the measure asked for, with that of poles it nearly repeats.
+        ceiling: the most that it can reach if it is damped less than it seems.
+        outsider: whether it is in the running only by that, or as a blend that falls short.
         credible: whether its residual is small enough to take it for one mode.
         blend: whether it is not, and is too well damped for probes to tell its modes apart.
         shift: where a solve would confirm it or break it up, if it is not credible.
@@ -31,6 +32,8 @@ class Candidate:
 
     ritz: RitzBlock
     estimate: float
+    ceiling: float
+    outsider: bool
     credible: bool
     blend: bool
     shift: complex
@@ -71,29 +74,40 @@ def candidates(
     projection: Projection,
     spectrum: Spectrum,
     table: PoleTable,
-    record: PoleRecord,
     findings: Findings,
 ) -> list[Candidate]:
     """The poles that might belong among the wanted modes, the most promising first."""
     threshold, measure = findings.threshold, findings.request.measure
     values, strengths, credible = table.values, table.strengths, table.credible
-    tempering, sites = record.limited(table)
+    tempering = table.tempering
     # A repeated exponent is ranked as a whole, and its Ritz values coincide only in the end.
     crowd = (abs(values[:, None] - values) <= 0.01 * table.decay[:, None]) @ strengths
     # A family's input is spread over its members, so its strongest has at least this share.
     spread = np.sqrt(projection.ports.inputs.shape[-1])
     periodic = spread > 1 or projection.outputs.shape[-1] > 1
-    margin = np.where(credible, DOUBT, np.where(table.blend & projection.may_cancel(), BLEND, 1.0))
+    margin = np.where(credible, DOUBT, np.where(table.blend, BLEND, 1.0))
     bounds = margin * np.where(credible, spread * crowd, tempering * strengths)
     result = []
-    for i in np.flatnonzero((strengths > 0) & (bounds >= threshold)):
+    for i in np.flatnonzero((strengths > 0) & (np.maximum(bounds, table.ceiling) >= threshold)):
         ritz, value = spectrum.blocks[i], strengths[i]
         if len(ritz.R) > 1 or periodic:
             value = min(_dominance(projection, ritz, table.decay[i], measure), spread * value)
         priority = tempering[i] * min(value, strengths[i])
         estimate = value * crowd[i] / strengths[i] if credible[i] else priority
-        if value > 0 and margin[i] * estimate >= threshold:
-            kind = bool(credible[i]), bool(table.blend[i])
-            part, shift = _excited_part(projection, ritz), complex(sites[i] + table.aside[i])
-            result.append((priority, Candidate(part, estimate, *kind, shift)))
+        ceiling = table.ceiling[i] * min(value / strengths[i], 1.0)
+        if value > 0 and max(margin[i] * estimate, ceiling) >= threshold:
+            outsider = (DOUBT if credible[i] else 1.0) * estimate < threshold
+            kind = bool(outsider), bool(credible[i]), bool(table.blend[i])
+            part, shift = _excited_part(projection, ritz), complex(values[i] + table.aside[i])
+            result.append((priority, Candidate(part, estimate, ceiling, *kind, shift)))
     return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]
+
+
+def in_sweep_order(found: list[Candidate], frontier: float) -> list[Candidate]:
+    """The same with the blends last, slowest first, and none of those behind the frontier.
+
+    A sweep does not come back, so it takes the blends that fall short as it passes them.
+    """
+    ahead = [c for c in found if c.blend and abs(c.ritz.value.real) >= frontier]
+    ahead.sort(key=lambda candidate: abs(candidate.ritz.value.real))
+    return [c for c in found if not c.blend] + [replace(c, outsider=False) for c in ahead]

@@ -125,6 +125,12 @@ class Findings:
         worst = max((block.residual for block in self.collection.blocks), default=0.0)
         return float(np.clip(10 * worst, 1e-12, 1e-8))
 
+    @property
+    def least_damping(self) -> float:
+        """The smallest damping ratio among the modes seen, neutral ones aside."""
+        exponents = [unit.blocks[0].exponent for unit in self.seen if unit.dominance < np.inf]
+        return min((abs(z.real / z) for z in exponents), default=1.0)
+
     def near(self, exponent: complex, radius: float) -> list[ModeBlock]:
         """The blocks with a member of their family within `radius` of the exponent."""
         blocks = self.collection.blocks

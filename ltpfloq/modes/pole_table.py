@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system import harmonics
@@ -15,6 +16,8 @@ CREDIBLE = 0.2
 CREDIBLE_IF_DENSE = 0.01
 # A pole with a smaller damping ratio than this shows as a peak of its own.
 PEAKED = 1 / 3
+# Probes rule out modes down to this damping ratio. Below it that takes every pole in a band.
+SHARPEST = 2e-3
 # A decay rate below this share of a pole's size cannot be told from none.
 NEUTRAL = 1e-13
 
@@ -28,6 +31,8 @@ class PoleTable:
         roughness: its relative residual, at most 1.
         tempering: the share of its peak that is no accident. A rough pole may lie near the axis
             by chance; if a mode is there, a probe will confirm it.
+        ceiling: its peak if its decay rate proves as small as its residual allows, but its damping
+            ratio no smaller than that of any mode found.
         credible: whether it can be taken for one mode.
         blend: whether it cannot, and is too well damped for probes to tell its modes apart.
         aside: the step from it to a shift that would confirm it or break it up.
@@ -38,22 +43,29 @@ class PoleTable:
     decay: Array
     roughness: Array
     tempering: Array
+    ceiling: Array
     credible: Array
     blend: Array
     aside: Array
 
 
 def tabulated(
-    projection: Projection, spectrum: Spectrum, peaks: Array, noise: float, floor_height: float
+    projection: Projection, spectrum: Spectrum, peaks: Array, findings: Findings
 ) -> PoleTable:
     """Assess the poles. Those at the `peaks`, which the true response has too, count as modes.
 
-    Their functions may still be poor, in states that the ports do not see.
+    Their functions may still be poor, in states that the ports do not see. Takes no message.
     """
     values = spectrum.values
-    strengths, decay = _peak_heights(projection, spectrum, noise, floor_height)
+    finite = [unit.dominance for unit in findings.seen if unit.dominance < np.inf]
+    floor = 1e-6 * max(finite, default=np.inf)
+    strengths, decay = _peak_heights(projection, spectrum, findings.noise, floor)
+    roughness = _roughness(projection, spectrum)
+    sharp = findings.least_damping < SHARPEST
+    least = np.minimum(decay, findings.least_damping * abs(values)) if sharp else decay
+    least = np.maximum(least, decay - drift(roughness, abs(values)))
     confirmed = (abs(values[:, None] - peaks) <= abs(peaks.real)).any(axis=1)
-    roughness = np.where(confirmed, 0.0, _roughness(projection, spectrum))
+    roughness = np.where(confirmed, 0.0, roughness)
     tempering = decay / np.maximum(decay, roughness * abs(values) / 2)
     damped = decay >= PEAKED * abs(values)
     dense = damped & projection.system.time_invariant
@@ -62,7 +74,15 @@ def tabulated(
     side = np.where(values.imag < 0, -1j, 1j)
     aside = np.where(dense, side * np.clip(roughness / 2, 0.01, 0.3), 0.1) * decay
     blend = damped & ~credible
-    return PoleTable(values, strengths, decay, roughness, tempering, credible, blend, aside)
+    ceiling = np.where(damped, 0.0, strengths * decay / np.maximum(least, NEUTRAL * decay))
+    return PoleTable(
+        values, strengths, decay, roughness, tempering, ceiling, credible, blend, aside
+    )
+
+
+def drift(residual: Array | float, rate: Array | float) -> Array:
+    """How far a pole may yet move. A two-sided Ritz value is more accurate than its functions."""
+    return np.asarray(np.minimum(residual, 1.0) ** 1.5 * rate)
 
 
 def _peak_heights(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
-from ltpfloq.modes.pole_table import PEAKED
+from ltpfloq.modes.pole_table import PEAKED, SHARPEST
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system.arrays import Array
@@ -25,8 +25,6 @@ REQUIRED, REQUIRED_AT_EDGE = 0.1, 0.5
 # that is damped far less than any found.
 SOUGHT, SOUGHT_IF_REAL, SOUGHT_PROBES = 1e-8, 1e-5, 12
 FAILURES_BEFORE_SPLIT = 3
-# Ruling out a smaller damping ratio than this throughout a band would take every pole in it.
-SHARPEST = 2e-3
 
 
 @dataclass
@@ -128,8 +126,7 @@ class AxisSurvey:
 
     def _visibility(self, band: Band, shift: complex, spectrum: Spectrum | None) -> Array:
         """The shares of their peaks at which those two show, if damped like the least so far."""
-        exponents = [u.blocks[0].exponent for u in self._findings.seen if u.dominance < np.inf]
-        ratio = min((abs(z.real / z) for z in exponents), default=1.0)
+        ratio = self._findings.least_damping
         near = far = max(band.high - abs(shift), abs(shift) - band.low)
         if spectrum is not None and spectrum.blocks:
             near = min(far, abs(spectrum.values - shift).min())

@@ -68,10 +68,6 @@ class Projection:
         """The direction from the origin in which the response shows every dominant pole."""
         return 1j
 
-    def may_cancel(self) -> bool:
-        """Whether the residues of neighbouring modes can differ in sign."""
-        return True
-
     def sketch(self, x: Array, adjoint: bool = False) -> Array:
         """The random rows of right-hand sides: (functions, rows)."""
         local = self._sketchers[adjoint] @ x

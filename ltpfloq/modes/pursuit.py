@@ -9,13 +9,14 @@ from ltpfloq.modes.candidates import DOUBT, Candidate
 from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.expansion import SPLITTING, correct, interpolate, sampled
 from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.pole_table import drift
 from ltpfloq.modes.refinement import beside, defect_of, polished
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import Window
 from ltpfloq.modes.ritz_search import RitzSearch
 
-# Many weak modes blend into strong, rough poles. This many of those are tried after each
-# improvement of the list, and running out of tries is reported.
+# Many weak modes blend into strong, rough poles. This many tries at those may pass without
+# improving the list or moving the sweep on, and running out of tries is reported.
 HUNCHES = 100
 
 
@@ -36,17 +37,18 @@ class Pursuit:
         self.abandoned: Candidate | None = None
 
     def _is_worth_trying(self, candidate: Candidate, thorough: bool) -> bool:
-        if candidate.credible:
+        if candidate.outsider:
+            return thorough and self._hunches < HUNCHES
+        if candidate.credible or self._hunches < HUNCHES:
             return True
-        strong = candidate.estimate >= self._findings.threshold
-        if strong and self._hunches >= HUNCHES:
+        if candidate.estimate >= self._findings.threshold:
             self.abandoned = self.abandoned or candidate
-        return (strong or thorough) and self._hunches < HUNCHES
+        return False
 
     def step(self, thorough: bool = False) -> bool:
         """Work on the first pole that may be among the wanted. False if there is none.
 
-        Only a `thorough` step tries the blends that fall a little short.
+        Only a `thorough` step tries the outsiders.
         """
         self.abandoned = None
         poles = self._model.poles(lambda candidate: self._is_worth_trying(candidate, thorough))
@@ -81,12 +83,13 @@ class Pursuit:
 
     def _is_outranked(self, candidate: Candidate, block: ModeBlock) -> bool:
         """Whether the pole is known well enough to be sure that it is not wanted."""
-        # A two-sided Ritz value is more accurate than its functions, but dominance divides by
-        # its real part, which may be far smaller than the value.
-        drift = min(block.residual, 1.0) ** 1.5 * mode_rate(self._system, block.R)
+        # Dominance divides by the real part, which may be far smaller than the value's error.
         decay = abs(candidate.ritz.value.real)
-        doubt = DOUBT if drift >= decay else 1.05 + 3 * (block.residual + drift / decay)
-        return min(doubt, DOUBT) * candidate.estimate < self._findings.threshold
+        moved = float(drift(block.residual, mode_rate(self._system, block.R)))
+        if 2 * moved >= decay:
+            return max(DOUBT * candidate.estimate, candidate.ceiling) < self._findings.threshold
+        doubt = min(1.05 + 3 * (block.residual + moved / decay), DOUBT)
+        return doubt * candidate.estimate < self._findings.threshold
 
     def _advance(self, candidate: Candidate, block: ModeBlock) -> None:
         """Accept the pole, widen the window for it, or spend an iteration on it."""
@@ -107,7 +110,11 @@ class Pursuit:
         radius = (0.003 if self._system.time_invariant else 0.03) * abs(value.real)
         persists = any(abs(value - other) <= radius for other, _ in self._attempts)
         self._attempts.append((value, defect.inside))
-        self._hunches += not candidate.credible
+        frontier = model.record.frontier
+        if candidate.blend and model.restarts:
+            model.record.sweep_to(abs(value.real))
+        if model.record.frontier <= frontier:
+            self._hunches += candidate.outsider or not candidate.credible
         if candidate.credible or persists:
             findings.record(value)
             correct(window, model.projection, block, defect, tol)

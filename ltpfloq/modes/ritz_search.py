@@ -7,7 +7,7 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.candidates import Candidate, candidates
+from ltpfloq.modes.candidates import Candidate, candidates, in_sweep_order
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.pole_record import PoleRecord
 from ltpfloq.modes.pole_table import PoleTable, tabulated
@@ -41,7 +41,7 @@ class RitzSearch:
         self._pole = 0.37 * system.rate
         self.restarts = 0
         self._dismissed: list[tuple[complex, float]] = []
-        self.record = PoleRecord(system.time_invariant)
+        self.record = PoleRecord()
 
     def __enter__(self) -> Self:
         return self
@@ -82,20 +82,11 @@ class RitzSearch:
         return self._spectrum[1]
 
     def _table(self, spectrum: Spectrum) -> PoleTable:
-        """Takes no message, so that the root can make it alone."""
-        findings = self._findings
-        finite = [unit.dominance for unit in findings.seen if unit.dominance < np.inf]
-        floor = 1e-6 * max(finite, default=np.inf)
-        return tabulated(self._projection, spectrum, self.record.peaks, findings.noise, floor)
+        return tabulated(self._projection, spectrum, self.record.peaks, self._findings)
 
     def lost_pole(self) -> complex | None:
         """A shift next to a strong pole that a restart dropped before it was settled, if any."""
-        spectrum = self.spectrum() if self.restarts else None
-        if spectrum is None or not spectrum.blocks:
-            return None
-        return self._system.team.on_root(
-            lambda: self.record.next_owed(self._table(spectrum), self._findings)
-        )
+        return self._system.team.on_root(lambda: self.record.next_lost(self._findings))
 
     def poles(self, wanted: Callable[[Candidate], bool]) -> Iterator[tuple[Candidate, ModeBlock]]:
         """The poles that may be wanted, best first, each with its functions and true residuals."""
@@ -104,7 +95,8 @@ class RitzSearch:
             return
 
         def ranked() -> list[Candidate]:
-            return candidates(projection, spectrum, self._table(spectrum), self.record, findings)
+            found = candidates(projection, spectrum, self._table(spectrum), findings)
+            return in_sweep_order(found, self.record.frontier) if self.restarts else found
 
         for candidate in self._system.team.on_root(ranked):
             if not self._is_dismissed(candidate) and wanted(candidate):

@@ -43,13 +43,6 @@ class SymmetricProjection(Projection):
         definite = positive and np.linalg.eigvalsh(self.E).min(initial=1.0) > 0
         return 1j if self.system.team.any(not definite) else 1.0
 
-    def may_cancel(self) -> bool:
-        """Not if the outputs are the inputs, when each residue is a square. Takes no message."""
-        if self.inputs.shape != self.outputs.shape:
-            return True
-        sizes = np.linalg.norm(self.inputs) * np.linalg.norm(self.outputs)
-        return bool(abs(np.vdot(self.inputs, self.outputs)) < 0.999 * sizes)
-
     def _images(self, right: Array, left: Array) -> list[Array]:
         return 2 * [self.system.operator(right), self.system.mass(right)]
 
