@@ -81,7 +81,8 @@ def takes_part(contender, name, trial):
     turn = int(name) % 4 if name.isdigit() else None
     return {
         "dominant_modes": True,
-        "sadpa": turn == 1 and states <= 80,
+        "sadpa": trial.every_mode
+        and (trial.plain is not None or turn in (1, None) or states > 300),
         "rightmost_modes": trial.every_mode and turn in (0, 2, None),
         "all_modes": trial.every_mode and states <= DENSE_STATES[trial.plain is not None],
         PYMOR: trial.plain is not None and find_spec("pymor") is not None,

@@ -16,6 +16,9 @@ LARGE = (350, 700)
 MODULATIONS = (0.5, 0.0, 0.2, 1.0, 0.5, 0.0, 0.8)
 SMALL_PUBLIC = ("building", "cdplayer", "heat", "pde", "rail_371")
 LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
+# Rounding steers a search on these two, so each is also run with its states in other orders.
+RENUMBERED = [f"{name}/{seed}" for name in ("bips98_606", "mna1") for seed in range(1, 9)]
+PLATES = [f"plate/{seed}" for seed in range(8)]
 PERIODIC_MODELS = ("paper", "stirred16", "stirred100", "pulsed12", "membrane11")
 
 
@@ -43,8 +46,8 @@ class Trial:
 
 def names(random):
     """The names of `random` manufactured systems, the models, and the public ones if present."""
-    public = [*LARGE_PUBLIC, *SMALL_PUBLIC, "cart3"] if DATA.is_dir() else []
-    return [*public, *PERIODIC_MODELS, "penzl", "stokes", *map(str, range(random))]
+    public = [*LARGE_PUBLIC, *RENUMBERED, *SMALL_PUBLIC, "cart3"] if DATA.is_dir() else []
+    return [*public, *PERIODIC_MODELS, *PLATES, "penzl", "stokes", *map(str, range(random))]
 
 
 def _manufactured(seed):
@@ -65,7 +68,14 @@ def _manufactured(seed):
     )
 
 
-def _listed(name):
+def _plate(seed):
+    m = 60 + 5 * seed
+    source, probe = np.random.default_rng(seed).integers(m // 10, m - m // 10, (2, 2))
+    plain, truth = ref.point_heat(m, source, probe if seed % 2 else source)
+    return Trial(f"point_heat({m}), seed {seed}", plain.system, truth, plain, False, exact=True)
+
+
+def _listed(name, seed=None):
     listed = ref.REFERENCES[name]
     ranks = -np.floor(np.cumsum(listed.exponents.imag >= 0)) * listed.ranked
     truth = ref.Truth(listed.exponents, ranks)
@@ -73,6 +83,9 @@ def _listed(name):
     plain = ref.public_matrices(DATA, name) if name in LARGE_PUBLIC else None
     if plain:
         comparison["is_pole"] = lambda z: abs(scoring.nearest_pole(plain, z) / z - 1) <= listed.tol
+    if seed:
+        build = plain.renumbered(int(seed)).system
+        return Trial(f"{name} renumbered, seed {seed}", build, truth, None, False, comparison)
     return Trial(name, partial(listed.system, data=DATA), truth, plain, False, comparison)
 
 
@@ -86,4 +99,6 @@ def trial(name):
         truth = ref.hill_modes(plain, 0)
         truth.dominance[truth.dominance < 1e-11 * truth.dominance[0]] = 0  # LAPACK's noise
         return Trial(name, plain.system, truth, plain)
-    return _listed(name)
+    if name in PLATES:
+        return _plate(int(name.partition("/")[2]))
+    return _listed(*name.split("/"))

@@ -15,6 +15,8 @@ from ltpfloq.system import harmonics
 DOUBT = 3.0
 # A mode in a blend may be this much stronger than the blend, which shares it with the next one.
 BLEND = 2.0
+# The same in a sweep, whose work grows in proportion.
+SWEPT_BLEND = 1.5
 
 
 @dataclass(frozen=True)
@@ -103,11 +105,12 @@ def candidates(
     return [candidate for _, candidate in sorted(result, key=lambda entry: -entry[0])]
 
 
-def in_sweep_order(found: list[Candidate], frontier: float) -> list[Candidate]:
+def in_sweep_order(found: list[Candidate], frontier: float, threshold: float) -> list[Candidate]:
     """The same with the blends last, slowest first, and none of those behind the frontier.
 
     A sweep does not come back, so it takes the blends that fall short as it passes them.
     """
-    ahead = [c for c in found if c.blend and abs(c.ritz.value.real) >= frontier]
+    blends = [c for c in found if c.blend and SWEPT_BLEND * c.estimate >= threshold]
+    ahead = [c for c in blends if abs(c.ritz.value.real) >= frontier]
     ahead.sort(key=lambda candidate: abs(candidate.ritz.value.real))
     return [c for c in found if not c.blend] + [replace(c, outsider=False) for c in ahead]

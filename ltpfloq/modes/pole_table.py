@@ -18,6 +18,8 @@ CREDIBLE_IF_DENSE = 0.01
 PEAKED = 1 / 3
 # Probes rule out modes down to this damping ratio. Below it that takes every pole in a band.
 SHARPEST = 2e-3
+# Below this one they are so nearly blind that only the poles of unrestarted spaces are evidence.
+VERY_SHARP = 1e-4
 # A decay rate below this share of a pole's size cannot be told from none.
 NEUTRAL = 1e-13
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ltpfloq.modes.expansion import Sample
 from ltpfloq.modes.findings import Findings
-from ltpfloq.modes.pole_table import PEAKED, SHARPEST
+from ltpfloq.modes.pole_table import PEAKED, SHARPEST, VERY_SHARP
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.ritz import Spectrum
 from ltpfloq.system.arrays import Array
@@ -45,7 +45,11 @@ class Band:
 
 
 class AxisSurvey:
-    """The bands that are still open, and what the cleared ones showed."""
+    """The bands that are still open, and what the cleared ones showed.
+
+    Attributes:
+        blind_spots: frequencies of bands that may hide a mode as sharp as one that was found.
+    """
 
     def __init__(self, findings: Findings, slowest: float, highest: float) -> None:
         self._findings = findings
@@ -59,6 +63,7 @@ class AxisSurvey:
         self.probes = self._failures = 0
         self._worst = 0.0
         self._resonances = True
+        self.blind_spots: list[float] = []
         self._mismatches: list[float] = []
         self._leftovers: list[tuple[int, float]] = []
 
@@ -93,6 +98,11 @@ class AxisSurvey:
             share = min(share, SOUGHT if self._resonances else SOUGHT_IF_REAL)
         noise = sample.scale * (1e-13 if threshold else findings.noise)
         if sample.error <= max(share * threshold, noise):
+            reach = max(band.high - abs(sample.shift), abs(sample.shift) - band.low)
+            peak = findings.least_damping * max(abs(sample.shift), self._slowest) / reach
+            sharp = restarted and findings.least_damping < VERY_SHARP
+            if sharp and sample.error > max(peak * threshold, noise):
+                self.blind_spots.append(_frequency(sample))
             self._close(sample)
             return True
         self._failures += 1

@@ -32,7 +32,7 @@ class Pursuit:
         self._window, self._findings, self._model = window, findings, model
         self._system, self._tol = window.system, findings.request.tol
         self._attempts: list[tuple[complex, float]] = []
-        self._hunches = 0
+        self._hunches, self._milestone = 0, 0.0
         self.failures: list[tuple[Candidate, ModeBlock]] = []
         self.abandoned: Candidate | None = None
 
@@ -110,11 +110,11 @@ class Pursuit:
         radius = (0.003 if self._system.time_invariant else 0.03) * abs(value.real)
         persists = any(abs(value - other) <= radius for other, _ in self._attempts)
         self._attempts.append((value, defect.inside))
-        frontier = model.record.frontier
+        self._hunches += candidate.outsider or not candidate.credible
         if candidate.blend and model.restarts:
             model.record.sweep_to(abs(value.real))
-        if model.record.frontier <= frontier:
-            self._hunches += candidate.outsider or not candidate.credible
+            if model.record.frontier > 2 * self._milestone:
+                self._milestone, self._hunches = model.record.frontier, 0
         if candidate.credible or persists:
             findings.record(value)
             correct(window, model.projection, block, defect, tol)

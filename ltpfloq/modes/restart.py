@@ -20,7 +20,9 @@ def _dominant_ritz_vectors(
     residues = table.strengths * table.decay
     decay = table.decay / table.tempering
     peaks = residues / decay * np.where(table.blend, BLEND_MERIT, 1.0)
-    merits = peaks, residues / (abs(table.values - shift) + decay)
+    gaps = abs(table.values - shift)
+    # Among blends, it is the density of the poles around the shift that has been paid for.
+    merits = peaks, -gaps if table.blend[np.argmin(gaps)] else residues / (gaps + decay)
     places = np.minimum(*(np.argsort(np.argsort(-merit, kind="stable")) for merit in merits))
     real = np.isrealobj(projection.A)
     right, left = [], []

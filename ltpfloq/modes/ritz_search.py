@@ -10,7 +10,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.candidates import Candidate, candidates, in_sweep_order
 from ltpfloq.modes.findings import Findings
 from ltpfloq.modes.pole_record import PoleRecord
-from ltpfloq.modes.pole_table import PoleTable, tabulated
+from ltpfloq.modes.pole_table import VERY_SHARP, PoleTable, tabulated
 from ltpfloq.modes.ports import DeflatedPorts
 from ltpfloq.modes.projection import Projection
 from ltpfloq.modes.residual import mode_rate
@@ -24,6 +24,8 @@ from ltpfloq.system.arrays import Array
 # The two search spaces are restarted at this many bytes on a rank, within these sizes.
 MEMORY = 800e6
 SMALLEST_SPACE, LARGEST_SPACE = 40, 240
+# Probes hardly see a very sharp peak that a restart has dropped, so such systems get more room.
+LARGEST_IF_SHARP = 600
 
 
 class RitzSearch:
@@ -96,7 +98,9 @@ class RitzSearch:
 
         def ranked() -> list[Candidate]:
             found = candidates(projection, spectrum, self._table(spectrum), findings)
-            return in_sweep_order(found, self.record.frontier) if self.restarts else found
+            if not self.restarts:
+                return found
+            return in_sweep_order(found, self.record.frontier, findings.threshold)
 
         for candidate in self._system.team.on_root(ranked):
             if not self._is_dismissed(candidate) and wanted(candidate):
@@ -120,7 +124,10 @@ class RitzSearch:
         """Restart the spaces with their best Ritz functions, if they are full."""
         projection, system = self.projection, self._system
         entries = int(np.diff(system.layout.offsets).max()) * (2 * self._window.N + 1)
-        capacity = int(np.clip(MEMORY / (32 * entries), SMALLEST_SPACE, LARGEST_SPACE))
+        pair = projection.A.itemsize * (1 if projection.left is projection.right else 2)
+        sharp = self._findings.least_damping < VERY_SHARP
+        largest = LARGEST_IF_SHARP if sharp else LARGEST_SPACE
+        capacity = int(np.clip(MEMORY / (pair * entries), SMALLEST_SPACE, largest))
         spectrum = self.spectrum() if projection.size > capacity else None
         if spectrum is not None and spectrum.blocks:
             size = capacity * 3 // 5

@@ -185,4 +185,9 @@ class _Search:
         if survey.unsettled:
             frequency = f"{survey.unsettled[0]:.3g}"
             return False, f"the response near the frequency {frequency} could not be accounted for"
+        if survey.blind_spots:
+            return False, (
+                f"a mode with a damping ratio of {findings.least_damping:.0e}, like one that was "
+                f"found, could hide near the frequency {survey.blind_spots[0]:.3g}; try a shift"
+            )
         return True, survey.evidence()

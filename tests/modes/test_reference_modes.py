@@ -21,9 +21,6 @@ LIMITED = {"meissner", "cart3"}
 def test_listed_modes_by_default(name, request):
     listed = ref.REFERENCES[name]
     system = listed.system(data=request.getfixturevalue("data") if listed.needs_data else None)
-    if name == "bips98_606" and system._core.team.size > 1:
-        reason = "SADPA has missed its fourth pair on two ranks; see docs/accuracy.md"
-        request.applymarker(pytest.mark.xfail(raises=AssertionError, reason=reason, strict=False))
     limited = pytest.warns(lf.AccuracyWarning, match="accura")
     with limited if name in LIMITED else contextlib.nullcontext():
         modes = lf.dominant_modes(system, max(len(listed.exponents), 10))

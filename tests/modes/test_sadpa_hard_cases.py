@@ -91,18 +91,9 @@ def test_a_shift_exactly_on_an_exponent(periodic):
     rs.assert_exponents(modes.exponents, [-1, -2])
 
 
-KNOWN_MISS = pytest.mark.xfail(
-    raises=AssertionError, reason="with harmonics, the probes miss a damping ratio of 1e-7"
-)
-
-
 @pytest.mark.parametrize(
     ("periodic", "method"),
-    [
-        (False, "sadpa"),
-        pytest.param(True, "auto", marks=slow),
-        pytest.param(True, "sadpa", marks=[slow, KNOWN_MISS]),
-    ],
+    [(False, "sadpa"), (True, "sadpa"), pytest.param(True, "auto", marks=slow)],
 )
 def test_a_sharp_faint_resonance_far_up_the_axis_is_not_missed(periodic, method):
     R = linalg.block_diag(oscillator(1e-4, 731.0), -np.diag(np.geomspace(0.1, 2000, 60)))

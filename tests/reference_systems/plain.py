@@ -9,6 +9,8 @@ from scipy import sparse
 
 import ltpfloq as lf
 
+from .hill import Truth
+
 
 @dataclass
 class Plain:
@@ -34,6 +36,15 @@ class Plain:
             sum(np.exp(1j * k * self.omega * t) * M for k, M in harmonics.items())
             for harmonics in (self.A, self.mass)
         )
+
+    def renumbered(self, seed):
+        """The same system with its states in a random order."""
+        order = np.random.default_rng(seed).permutation(self.n)
+        A, E = (
+            harmonics and {k: sparse.csr_matrix(M)[order][:, order] for k, M in harmonics.items()}
+            for harmonics in (self.A, self.E)
+        )
+        return Plain(A, self.B[order], self.C[:, order], self.omega, E)
 
     def system(self, **options):
         """The same as an LTPSystem."""
@@ -106,6 +117,24 @@ def pulsed_exponents(m):
     h = 1 / (m + 1)
     line = sin(np.arange(1, m + 1) * pi * h / 2) ** 2
     return -np.sort((0.2 / h**2 * (line[:, None] + 1.37 * line)).ravel())
+
+
+def point_heat(m, source, probe):
+    """Heat in a plate between two grid points, and all its exponents by dominance. Exact.
+
+    Every mode reaches such ports, so the fast ones together carry as much as the slow ones.
+    """
+    line = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(m, m))
+    B, C = np.zeros((m * m, 1)), np.zeros((1, m * m))
+    B[source[0] * m + source[1]] = C[0, probe[0] * m + probe[1]] = 1
+    angles = pi * np.arange(1, m + 1) / (m + 1)
+    exponents = -4 * (sin(angles[:, None] / 2) ** 2 + 1.37 * sin(angles / 2) ** 2)
+    x, y = (
+        sin((i + 1) * angles) * sin((j + 1) * angles) for i, j in zip(source, probe, strict=True)
+    )
+    dominance = abs(np.outer(x, y) / exponents).ravel() * (2 / (m + 1)) ** 2
+    plain = Plain({0: sparse.kronsum(1.37 * line, line).tocsr()}, B, C)
+    return plain, Truth.ranked(exponents.ravel(), dominance)
 
 
 def membrane_parts(m):
