@@ -164,7 +164,7 @@ class BasisSteps:
     def expand(self, wishes: Sequence[Wish]) -> int:
         """Add the strongest directions of the wishes, and return how many were new. Collective."""
         growth, team = self._growth, self._system.team
-        if growth.basis.size > _LARGEST_BASIS:
+        if len(growth.basis.vectors) > _LARGEST_BASIS:
             raise ConvergenceError(f"the basis has passed {_LARGEST_BASIS} vectors")
         sides = team.shared_map(lambda adjoint: self._directions(wishes, adjoint), (False, True))
         blocks = []

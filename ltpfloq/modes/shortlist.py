@@ -15,7 +15,6 @@ from ltpfloq.modes.newton_tracks import Track, padded, shared_modes, shortened
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.stepped_flow import SteppedFlow
 from ltpfloq.modes.survey import Survey, joined, rough_dominance
-from ltpfloq.system.arrays import hermitian
 
 RANKED = 0.1  # the residual at which a mode's dominance is good enough to rank it
 _RIVAL = 0.6  # a mode this dominant, relative to the last wanted one, has to be ranked too
@@ -177,8 +176,8 @@ class Shortlist:
             small, modes = self._growth.small, self._growth.dense.mean_modes
             B, C = (port.harmonics() for port in small.ports)
             fast = -modes.poles.real > self.spectrum.horizon
-            ports = modes.left[fast] @ B, hermitian(modes.right[:, fast]) @ C
-            driven, observed = (np.sqrt((np.abs(port) ** 2).sum(axis=(0, 2))) for port in ports)
+            ports = modes.into(np.hstack(list(B))), modes.into(np.hstack(list(C)), adjoint=True)
+            driven, observed = (np.linalg.norm(port[fast], axis=1) for port in ports)
             return float((driven * observed / np.abs(modes.poles[fast].real)).max(initial=0.0))
 
         return self._growth.system.team.on_root(estimate)

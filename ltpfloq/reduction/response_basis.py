@@ -18,7 +18,7 @@ from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_residuals import strongest_factors
 from ltpfloq.reduction.standard_form import MOST_HARMONICS
-from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
@@ -137,11 +137,10 @@ class ResponseBasis:
             forcing = np.tensordot(directions[-1], port.harmonics(self._N), 1)
             if system.time_invariant:
                 gaps = points[:, None, None] + 1j * system.omega * orders(self._N)
-                gaps, into, back = gaps - modes.poles[:, None], modes.left, modes.right
-                if adjoint:
-                    gaps, into, back = gaps.conj(), hermitian(back), hermitian(into)
-                modal = np.tensordot(into, forcing, (1, 1)) / gaps.swapaxes(0, 1)
-                states.append(np.tensordot(back, modal, 1).swapaxes(0, 1))
+                gaps = np.hstack(list(gaps - modes.poles[:, None]))
+                modal = modes.into(np.hstack(list(forcing)), bool(adjoint))
+                x = modes.back(modal / (gaps.conj() if adjoint else gaps), bool(adjoint))
+                states.append(np.array(np.hsplit(x, len(points))))
             else:
                 tol = float(np.clip(0.003 * np.sqrt(self.doubt), 1e-9, 1e-3))
                 pairs = zip(points, forcing, strict=True)

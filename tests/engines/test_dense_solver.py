@@ -23,7 +23,32 @@ def swaying_mass():
     return plain
 
 
+def structure(damping, mass=1.0, stiffness=None):
+    """A second-order system with q and q' in turn, as a projection leaves it."""
+    K = (
+        np.diag(np.full(5, 2.0)) - np.eye(5, k=1) - np.eye(5, k=-1)
+        if stiffness is None
+        else stiffness
+    )
+    M = np.eye(5) * mass + 0.1 * np.eye(5, k=1) + 0.1 * np.eye(5, k=-1)
+
+    def placed(row, column, block):
+        return sparse.csr_matrix(np.kron(block, np.outer(np.eye(2)[row], np.eye(2)[column])))
+
+    mean = placed(0, 1, 4 * np.eye(5)) - placed(1, 0, K) - placed(1, 1, damping(M, K))
+    swing = placed(1, 0, 0.05 * np.diag(np.arange(5.0)))
+    E = {0: placed(0, 0, np.eye(5)) + placed(1, 1, M)}
+    return ref.Plain({-1: swing, 0: mean, 1: swing}, np.ones((10, 1)), np.ones((1, 10)), 1.5, E)
+
+
 SYSTEMS = {
+    "proportional damping": lambda: structure(lambda M, K: 0.1 * M + 0.02 * K),
+    "a weak local damper": lambda: structure(lambda M, K: 0.1 * M + np.diag([0.02, 0, 0, 0, 0])),
+    "overdamped": lambda: structure(lambda M, K: 5 * M),
+    "gyroscopic": lambda: structure(lambda M, K: np.eye(5, k=1) - np.eye(5, k=-1)),
+    "free and undamped": lambda: structure(lambda M, K: 0 * M, stiffness=np.diag(np.arange(5.0))),
+    "buckled": lambda: structure(lambda M, K: 0 * M, stiffness=np.diag(np.arange(5.0) - 1.5)),
+    "indefinite mass": lambda: structure(lambda M, K: 0.1 * K, mass=np.array([1, 1, -1, 1, 1])),
     "strongly stirred": lambda: ref.stirred_matrices(4, 5.0),
     "complex": lambda: ref.manufactured(1, 6, real=False, mass=True).plain,
     "defective mean": defective,

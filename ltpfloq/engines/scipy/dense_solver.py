@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ltpfloq.engines.scipy.dense_gmres import gmres
-from ltpfloq.engines.scipy.dense_sweep import DenseSweep, dense_terms
+from ltpfloq.engines.scipy.dense_sweep import DenseSweep
+from ltpfloq.engines.scipy.mean_modes import MeanModes
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
+from ltpfloq.system.arrays import EPSILON, Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
 
-_WORST_CONDITION = 1e9
 # For each digit: the most iterations, the most sweeps, and the iterations that a sweep would beat.
 _MOST_ITERATIONS, _MOST_SWEEPS, _SLOW = 40, 10, 15
 _SWEEP_RANGE = 26.0  # of |Re s| T, beyond which a sweep is lost in rounding
@@ -40,60 +39,6 @@ class Equation(NamedTuple):
         return float(1 - np.log10(self.tol))
 
 
-class _ModalForm:
-    """sE - L, or its adjoint, in coordinates where the mean pencil is (diag(poles), I)."""
-
-    def __init__(self, system: PeriodicSystem, adjoint: bool, modal: _MeanModes) -> None:
-        self._system, self._adjoint = system, adjoint
-        self.poles = modal.poles.conj() if adjoint else modal.poles
-        self.into, self.back = modal.left, modal.right
-        self._A, self._E = modal.A, modal.E
-        if adjoint:
-            self.into, self.back = hermitian(modal.right), hermitian(modal.left)
-            self._A, self._E = ([hermitian(t) for t in terms] for terms in (modal.A, modal.E))
-
-    def operator(self, shift: complex, N: int) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the diagonal, and the action of the rest, on (n, 2N + 1) arrays."""
-        rates = shift + 1j * self._system.omega * harmonics.orders(N)
-        unit = np.eye(2 * N + 1)
-        mixers = [
-            -harmonics.convolved(unit, f, N) for f in self._system.A.waveforms.fourier(2 * N)
-        ][len(self._system.A.terms) - len(self._A) :]
-        mixers += [
-            rates[:, None] * harmonics.convolved(unit, f, N)
-            for f in self._system.E.waveforms.fourier(2 * N)[1:]
-        ]
-        if self._adjoint:
-            rates, mixers = rates.conj(), [hermitian(mixer) for mixer in mixers]
-        pairs = list(zip(self._A + self._E, mixers, strict=True))
-
-        def coupling(x: Array) -> Array:
-            return np.asarray(sum(product(term, x @ mixer) for term, mixer in pairs))
-
-        return rates - self.poles[:, None], coupling
-
-
-class _MeanModes:
-    """The eigenvectors of the mean pencil, and the other terms in their coordinates."""
-
-    def __init__(self, system: PeriodicSystem) -> None:
-        A, E = dense_terms(system.A), dense_terms(system.E)
-        mean = A[0] if system.unit_mass else np.linalg.solve(E[0], A[0])
-        noise = np.random.default_rng(0).standard_normal(mean.shape)
-        noise *= np.sqrt(np.outer(*(np.abs(mean).mean(axis=axis) for axis in (1, 0))))
-        # A defective mean is nudged until it has eigenvectors; the nudge joins the other terms.
-        for nudge in (0.0, 1e-8, 1e-5, 1e-3):
-            self.poles, self.right = np.linalg.eig(mean + nudge * noise)
-            factors, pivots = scipy.linalg.get_lapack_funcs("getrf", [self.right])(self.right)[:2]
-            if np.abs(np.diag(factors)).min() > 1 / _WORST_CONDITION:
-                break
-        inverse_mass = np.eye(len(mean)) if system.unit_mass else np.linalg.inv(E[0])
-        self.left = scipy.linalg.lu_solve((factors, pivots), inverse_mass)
-        rest = [-nudge * E[0] @ noise] if nudge else []
-        self.A = [self.left @ product(term, self.right) for term in [*rest, *A[1:]]]
-        self.E = [self.left @ product(term, self.right) for term in E[1:]]
-
-
 class DenseSolver:
     """Solves (sE - L) x = b by GMRES in the eigenvectors of the mean, which must have E0 regular.
 
@@ -108,18 +53,14 @@ class DenseSolver:
         self._sweep: DenseSweep | None = None
 
     @cached_property
-    def mean_modes(self) -> _MeanModes:
-        """The mean pencil's ``poles``, with ``left @ (A0, E0) @ right = (diag(poles), I)``."""
+    def mean_modes(self) -> MeanModes:
+        """The poles and eigenvectors of the mean pencil."""
         try:
-            return _MeanModes(self.system)
+            return MeanModes(self.system)
         except np.linalg.LinAlgError as error:
             raise ConvergenceError(
                 f"the mean of a projected system is singular: {error}"
             ) from error
-
-    @cached_property
-    def _forms(self) -> list[_ModalForm]:
-        return [_ModalForm(self.system, adjoint, self.mean_modes) for adjoint in (False, True)]
 
     def approximate(self, shift: complex, rhs: Array, tol: float, adjoint: bool = False) -> Array:
         """Solve for one (n, 2N + 1) right-hand side, to about ``tol``, without checking."""
@@ -180,10 +121,22 @@ class DenseSolver:
         self.iterations += sum(counts)
         return solutions
 
+    def _modal_form(self, shift: complex, N: int) -> tuple[Array, list[Array]]:
+        """Return the diagonal of sE - L in the mean's modes, and each other term's mixer."""
+        system, modes, unit = self.system, self.mean_modes, np.eye(2 * N + 1)
+        rates = shift + 1j * system.omega * harmonics.orders(N)
+        of_A = system.A.waveforms.fourier(2 * N)[len(system.A.terms) - len(modes.A) :]
+        of_E = system.E.waveforms.fourier(2 * N)[1:]
+        mixers = [-harmonics.convolved(unit, f, N) for f in of_A]
+        mixers += [rates[:, None] * harmonics.convolved(unit, f, N) for f in of_E]
+        return rates - modes.poles[:, None], mixers
+
     def _by_mean(self, equation: Equation, adjoint: bool, most: int) -> tuple[Array, int]:
         shift, rhs, tol, border = equation
-        form = self._forms[adjoint]
-        diagonal, coupling = form.operator(shift, harmonics.depth(rhs))
+        modes = self.mean_modes
+        diagonal, mixers = self._modal_form(shift, harmonics.depth(rhs))
+        if adjoint:
+            diagonal, mixers = diagonal.conj(), [hermitian(mixer) for mixer in mixers]
         # Modulation moves the exponents off the mean's poles, so the poles' nearness misleads.
         sizes = np.abs(diagonal)
         near = 0.0 if self.system.time_invariant else 0.02 * min(self.system.omega, sizes.max())
@@ -192,16 +145,16 @@ class DenseSolver:
         if border is None:
             X = Y = np.zeros((0, rhs.size))
         else:
-            X = (form.into @ border[0]).reshape(-1, rhs.size) * near
-            Y = (hermitian(form.back) @ border[1]).reshape(-1, rhs.size).conj()
+            X = np.array([modes.into(x, adjoint).ravel() for x in border[0]]) * near
+            Y = np.array([modes.into(y, not adjoint).ravel() for y in border[1]]).conj()
 
         def apply(_: list[int], vectors: list[Array]) -> list[Array]:
             (x,) = vectors
-            image = diagonal * x + coupling(x) + ((Y @ x.ravel()) @ X).reshape(x.shape)
-            return [weights * image]
+            image = diagonal * x + modes.coupled(x, mixers, adjoint)
+            return [weights * (image + ((Y @ x.ravel()) @ X).reshape(x.shape))]
 
-        (x,), (iterations,) = gmres(apply, [weights * product(form.into, rhs)], [tol], most)
-        return product(form.back, x), iterations
+        (x,), (iterations,) = gmres(apply, [weights * modes.into(rhs, adjoint)], [tol], most)
+        return modes.back(x, adjoint), iterations
 
     def solve(
         self,
