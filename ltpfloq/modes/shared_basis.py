@@ -46,6 +46,8 @@ _CONDITION = 10.0  # the condition number allowed for in a mode that the basis h
 _MOST_SURVEYS = 20
 # A basis that has grown by this factor is surveyed again: nearly defective modes show late.
 _STALE = 1.25
+# They have shown once the wanted modes reach this residual, so later vectors are left out.
+_RESOLVED = 1e-3
 _POOR_RATE = 0.35  # of a round, from which on frozen phases repay their factorisations
 _SURVEY_FLOOR = 5e-3  # the least residual that a survey's functions can show
 _SURVEY_ERROR = 1.5  # the factor by which a survey's dominance may be off
@@ -90,6 +92,7 @@ class _Search:
         self.fastest = float(system.team.max(rates.max(initial=0.0))) ** (1 / system.fields)
         self.hidden = np.inf  # the most dominance that a mode outside the basis could have
         self.progress = Progress()
+        self.resolving: PeriodicSystem | None = None  # the first projection to reach _RESOLVED
         budget = self.shortlist.budget
         self.reach = np.inf if system.n <= budget else budget
 
@@ -116,6 +119,7 @@ class _Search:
             self.rank()
             if not self.converge():
                 shortlist.more_steps()
+                self.resolving = None
             elif shortlist.settling or self.growth.basis.size < _STALE * shortlist.surveyed:
                 return self.result()
 
@@ -124,7 +128,8 @@ class _Search:
         shortlist = self.shortlist
         for _ in range(_MOST_SURVEYS):
             self.steps.fill_if_near()
-            shortlist.renew()
+            shortlist.renew(self.resolving)
+            self.resolving = None
             tracks = [track for track in shortlist.tracks if not track.accepted]
             ranking = [max(track.goal, 2 * track.roughness) for track in tracks]
             # A round that is needed anyway may as well serve the tolerance.
@@ -159,6 +164,8 @@ class _Search:
                 continue
             if active := [track for track in shortlist.tracks if track.active]:
                 self.polish(active)
+                if self.resolving is None and max(t.estimate for t in active) < _RESOLVED:
+                    self.resolving = self.growth.small
                 self.grow(active, probing=not self.covered)
             elif not self.covered:
                 self.grow([], probing=True)

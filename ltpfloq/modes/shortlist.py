@@ -15,6 +15,7 @@ from ltpfloq.modes.newton_tracks import Track, padded, shared_modes, shortened
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.stepped_flow import SteppedFlow
 from ltpfloq.modes.survey import Survey, joined, rough_dominance
+from ltpfloq.system.periodic import PeriodicSystem
 
 RANKED = 0.1  # the residual at which a mode's dominance is good enough to rank it
 _RIVAL = 0.6  # a mode this dominant, relative to the last wanted one, has to be ranked too
@@ -61,13 +62,13 @@ class Shortlist:
         self._steps = 32 * int(np.clip(growth.system.bandwidth // 4, 1, 4))
         self._graded = False
 
-    def renew(self) -> None:
-        """Survey the projected system, and follow what it finds. Collective."""
+    def renew(self, earlier: PeriodicSystem | None = None) -> None:
+        """Survey the projected system or an `earlier` one, and follow what it finds. Collective."""
         small, team = self._growth.small, self._growth.system.team
+        flow = SteppedFlow(earlier or small, self._steps, team)
         # Resonance can yield ever faster rivals, without end.
-        large = small.n > self.budget * (0.3 if self.spectrum.resonant else 1)
+        large = flow.system.n > self.budget * (0.3 if self.spectrum.resonant else 1)
         self.settling = (self.settling or large) and small.n < self._growth.system.n
-        flow = SteppedFlow(small, self._steps, team)
         found, self.spectrum = team.on_root(lambda: self._chosen(flow))
         short = sum(track.count for track in found) < self._request.count < small.n // 3
         if short and not self._graded:  # the period is long, and most modes die out within it
@@ -101,7 +102,7 @@ class Shortlist:
             doubt = doubt if len(cluster.members) == 1 and not self.settling else 1.0
             hope = self._hope(complex(exponent))
             if near or hope * doubt * cluster.strength >= 0.8 * _RIVAL * threshold:
-                block = survey.block(cluster)
+                block = padded(self._growth.basis, survey.block(cluster))
                 dominance = rough_dominance(small, block, self._request.measure)
                 track = Track(block, cluster.size, dominance, surveyed=dominance, doubt=doubt)
                 if hope > 1:  # it counts as wanted until Newton's method has found its true decay

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from ltpfloq.system.matrices import DenseMatrix, Matrix
 from ltpfloq.system.periodic import PeriodicSystem, identity_mass
 from ltpfloq.system.team import Team
 
-_DEPENDENT = 1e-12
+_DEPENDENT, _SAME = 1e-12, 1e-13
 _WIDEST_BLOCK = 64  # columns of length n at a time, which bounds the work arrays
 
 
@@ -75,6 +76,22 @@ class SpatialBasis:
         parts = [product(vectors, x.conj() if not self.real else x) for x in self._by_field(block)]
         stacked = np.stack(parts, axis=1).reshape(len(vectors) * self._fields, block.shape[1])
         return stacked if self.real else stacked.conj()
+
+    def _restricted_once(self, x: Array, done: list[tuple[Array, Array]]) -> Array | float:
+        """Return this rank's share of U* x for one field, from those that are ``done`` if it can.
+
+        Symmetric and skew terms give the same image on both sides, and most blocks of a
+        second-order system are empty.
+        """
+        slack = _SAME * np.abs(x[:, -1]).max(initial=0.0)
+        if not (slack or x.any()):
+            return 0.0
+        for (other, restricted), sign in itertools.product(done, (1, -1)):
+            if all(np.all(abs(x[:, k] - sign * other[:, k]) <= slack) for k in (-1, slice(-1))):
+                return sign * restricted
+        restricted = product(self.vectors, x) if self.real else (self.vectors @ x.conj()).conj()
+        done.append((x, restricted))
+        return restricted
 
     def _by_field(self, block: Array) -> list[Array]:
         return np.split(block, self._fields)
@@ -159,11 +176,17 @@ class SpatialBasis:
         new = block.shape[1]
         old, width = self.size - new, self.size + self.images.shape[2]
         shares = np.zeros((*self.images.shape[:2], width, new), self._store.dtype)
-        for side, j in np.ndindex(*shares.shape[:2]):
+        fields = self._fields
+        done: list[tuple[Array, Array]] = []
+        for j, side in np.ndindex(shares.shape[1], 2):
             image = block
             if j < len(self._terms):
+                done = done if side else []
                 image = self._terms[j].apply(block, adjoint=bool(side))
-                shares[side, j, : self.size] = self._restrict(image)
+                for row, column in np.ndindex(fields, fields):
+                    part = self._by_field(image)[row][:, column::fields]
+                    share = shares[side, j, row : self.size : fields, column::fields]
+                    share[...] = self._restricted_once(part, done)
             shares[side, j, self.size :] = self.sketches[side].local(image)
         sums = self._team.sum(shares)
         self.images = np.concatenate([self.images, sums[:, :, self.size :]], axis=3)

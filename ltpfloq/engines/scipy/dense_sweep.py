@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, reduce
+from itertools import groupby
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
 _MOST_CLOSURES = 32
+# From this many states on, steps share an inverse while their coefficients are within that share of
+# the modulation.
+_LARGE, _COARSENESS = 200, 0.25
 
 
 def dense_terms(coefficient: Coefficient) -> Array:
@@ -32,6 +37,20 @@ def distinct_rows(values: Array) -> tuple[Array, Array]:
     return distinct, which.ravel()
 
 
+def _levels(values: Array, sizes: Array, n: int) -> tuple[Array, Array]:
+    """Return a few rows that stand for all, and which for each. Columns count by ``sizes``."""
+    distinct, which = distinct_rows(values)
+    if n < _LARGE:
+        return values[distinct], which
+    points = values * sizes
+    slack = _COARSENESS * np.linalg.norm(points - points.mean(axis=0), axis=1).max()
+    which, free = np.zeros(len(values), int), np.ones(len(values), bool)
+    while free.any():
+        near = free & (np.linalg.norm(points - points[np.argmax(free)], axis=1) <= slack)
+        which[near], free = which.max() + 1, free & ~near
+    return np.array([values[which == i].mean(axis=0) for i in np.unique(which)]), which - 1
+
+
 class DenseSweep:
     """Inverts sE - L as the implicit midpoint rule sees it, for any s and for the adjoint.
 
@@ -45,19 +64,28 @@ class DenseSweep:
         h = system.period / self.steps
         a, e = (c.weights(h * np.arange(self.steps)).T for c in (system.A, system.E))
         A, E = dense_terms(system.A), dense_terms(system.E)
-        distinct, which = distinct_rows(np.hstack([a, e]))
+        sizes = [np.linalg.norm(terms, axis=(1, 2)) for terms in (h / 2 * A, E)]
+        levels, which = _levels(np.hstack([a, e]), np.concatenate(sizes), system.n)
         # The midpoint value is solver @ (b h / 2) + carrier @ z, and the next z its mirror image.
-        masses = [np.tensordot(e[j], E, 1) for j in distinct]
+        masses = [np.tensordot(level[len(A) :], E, 1) for level in levels]
         solvers = [
-            np.linalg.inv(mass - h / 2 * np.tensordot(a[j], A, 1))
-            for j, mass in zip(distinct, masses, strict=True)
+            np.linalg.inv(mass - h / 2 * np.tensordot(level[: len(A)], A, 1))
+            for level, mass in zip(levels, masses, strict=True)
         ]
         self._solvers = [solvers[i] for i in which]
         self._masses = None if system.unit_mass else [masses[i] for i in which]
-        z = np.eye(system.n)
-        for j in range(self.steps):
-            z = 2 * self._solvers[j] @ (z if self._masses is None else self._masses[j] @ z) - z
-        self._period_map = z
+        unit = np.eye(system.n)
+
+        @cache
+        def run(level: int, length: int) -> Array:
+            if length > 1:
+                return np.asarray(run(level, length // 2) @ run(level, length - length // 2))
+            solver = solvers[level]
+            return np.asarray(2 * (solver if system.unit_mass else solver @ masses[level]) - unit)
+
+        runs = [run(level, len(list(steps))) for level, steps in groupby(which.tolist())]
+        self._period_map = reduce(lambda total, later: later @ total, runs)
+        run.cache_clear()
         self._closures: dict[complex, Array] = {}
 
     def _closure(self, shift: complex) -> Array:
