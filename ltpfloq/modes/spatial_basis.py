@@ -81,16 +81,17 @@ class SpatialBasis:
         """Return this rank's share of U* x for one field, from those that are ``done`` if it can.
 
         Symmetric and skew terms give the same image on both sides, and most blocks of a
-        second-order system are empty.
+        second-order system are empty. One random sum of its columns identifies a block.
         """
-        slack = _SAME * np.abs(x[:, -1]).max(initial=0.0)
-        if not (slack or x.any()):
+        mark = x @ np.random.default_rng(0).uniform(1, 2, x.shape[1])
+        slack = _SAME * np.abs(mark).max(initial=0.0)
+        if not slack:
             return 0.0
         for (other, restricted), sign in itertools.product(done, (1, -1)):
-            if all(np.all(abs(x[:, k] - sign * other[:, k]) <= slack) for k in (-1, slice(-1))):
+            if np.abs(mark - sign * other).max() <= slack:
                 return sign * restricted
         restricted = product(self.vectors, x) if self.real else (self.vectors @ x.conj()).conj()
-        done.append((x, restricted))
+        done.append((mark, restricted))
         return restricted
 
     def _by_field(self, block: Array) -> list[Array]:
