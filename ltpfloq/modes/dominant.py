@@ -28,6 +28,7 @@ from ltpfloq.modes.request import SearchRequest, checked_harmonics
 from ltpfloq.modes.result import Modes, assemble_modes, start_blocks
 from ltpfloq.modes.sadpa import sadpa
 from ltpfloq.modes.shared_basis import shared_basis
+from ltpfloq.modes.symmetric_projection import is_symmetric
 from ltpfloq.system.arguments import one_of
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem, core_of
@@ -37,6 +38,8 @@ from ltpfloq.system.threads import one_blas_thread
 
 # Operations, as `floquet_work` counts them, up to which all modes are computed densely.
 _DENSE_WORK = 1e10
+# The same where SADPA would be next, but cannot see ill-conditioned modes that cancel each other.
+_DENSE_WORK_IF_NONNORMAL = 1.5e11
 
 
 @one_blas_thread
@@ -107,8 +110,8 @@ def _automatic(
     system: PeriodicSystem, engine: Engine, request: SearchRequest, keeper: BasisCheckpoint | None
 ) -> Modes:
     plain = request.solver is None and request.max_iterations is None
-    if plain and system.assembled and floquet_work(system) <= _DENSE_WORK:
-        modes = _dense(system, request)
+    if plain and system.assembled and floquet_work(system) <= (work := _dense_work(system)):
+        modes = _dense(system, request, work)
         if modes is not None:
             return modes
     if system.time_invariant or system.singular_mass:
@@ -116,7 +119,12 @@ def _automatic(
     return shared_basis(system, engine, request, keeper)
 
 
-def _dense(system: PeriodicSystem, request: SearchRequest) -> Modes | None:
+def _dense_work(system: PeriodicSystem) -> float:
+    regular = system.time_invariant and not system.singular_mass
+    return _DENSE_WORK_IF_NONNORMAL if regular and not is_symmetric(system) else _DENSE_WORK
+
+
+def _dense(system: PeriodicSystem, request: SearchRequest, work: float) -> Modes | None:
     """Rank all modes, or return None if the dense methods cannot vouch for them."""
     try:
         found = floquet_blocks(
@@ -125,7 +133,7 @@ def _dense(system: PeriodicSystem, request: SearchRequest) -> Modes | None:
             request.harmonics,
             count=request.count,
             measure=request.measure,
-            most_work=10 * _DENSE_WORK,
+            most_work=10 * work,
         )
     except (TooLargeError, ConvergenceError):
         return None

@@ -6,6 +6,7 @@ import pytest
 import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.modes import pursuit, ritz_search
+from reference_systems.plain import Box
 
 slow = pytest.mark.slow
 
@@ -74,3 +75,20 @@ def test_a_fast_mode_among_many_weak_ones(seed, n, options):
     made = ref.manufactured(seed, n, "diffusive", **options)
     modes = lf.dominant_modes(made.system(), 10, method="sadpa")
     ref.assert_exponents(modes.exponents, made.exponents[:10], omega=made.plain.omega)
+
+
+@slow
+def test_ill_conditioned_modes_that_cancel_are_ranked_where_that_is_affordable():
+    """No probe of this flow's response shows them, so the default has to be the dense method."""
+    box, generator = Box(28), np.random.default_rng(3)
+    x, y = box.points
+    width = 10 ** generator.uniform(-2.7, -1.7)
+    centres = generator.uniform(0.1, 0.9, (3, 2))
+    ports = np.array([np.exp(-((x - a) ** 2 + (y - b) ** 2) / width) for a, b in centres])
+    aspect, drift, speed = generator.uniform([1.1, 0, 0.1], [1.9, 0.3, 0.6])
+    u, v = np.sin(np.pi * x) * np.cos(np.pi * y), -np.cos(np.pi * x) * np.sin(np.pi * y)
+    A = 0.02 * (box.second[0] + aspect * box.second[1]) + speed * box.adv(u + drift, v)
+    plain = ref.Plain({0: A}, ports[:2].T, ports[2:])
+    truth = ref.hill_modes(plain, 0)
+    assert truth.exponents[0].real < -60
+    ref.assert_exponents(lf.dominant_modes(plain.system(), 3).exponents, truth.exponents[:3])
