@@ -14,6 +14,10 @@ fi
 marks=([2]="mpi" [3]="mpi and three_ranks")
 for ranks in 2 3; do
     echo "== tests on $ranks ranks"
+    if [ "$ranks" -gt "$(getconf _NPROCESSORS_ONLN)" ] && [ ! -e "$venv/bin/mpiexec.hydra" ]; then
+        # Unlike the wheel's, conda-forge's MPICH holds its core for milliseconds while it waits.
+        export MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+    fi
     # Status 5 says that no test was selected, which is fine for a chosen part of the suite.
     limited 900 mpiexec -n "$ranks" python -m pytest -q -p no:cacheprovider \
         -m "${marks[ranks]} and not slow" ${chosen[@]+"${chosen[@]}"} </dev/null || [[ $? = 5 && $# -gt 1 ]]
