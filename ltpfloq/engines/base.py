@@ -139,6 +139,7 @@ class BaseEngine(Engine, Backend):
         width: int = 1,
         restarts: int = 300,
         partial: bool = False,
+        spare: int = 20,
     ) -> tuple[Array, Array]:
         team = layout.team
         flat = Layout.of_sizes(team, layout.size * width)
@@ -156,8 +157,11 @@ class BaseEngine(Engine, Backend):
 
         before, after = lengths(team, np.array([start, scaled(start)]))
         scale = float(after / before) or 1.0
+        subspace = count + max(count + 1, spare)
         with self.stage("eigensolver"):
-            values, vectors = self._eigenpairs(flat, scaled, start / before, count, tol, restarts)
+            values, vectors = self._eigenpairs(
+                flat, scaled, start / before, count, subspace, tol, restarts
+            )
         if len(values) < count and not partial:
             raise ConvergenceError(
                 f"only {len(values)} of {count} eigenvalues converged in {restarts} restarts; "
@@ -166,13 +170,16 @@ class BaseEngine(Engine, Backend):
         order = np.argsort(-np.abs(values), kind="stable")[:count]
         return scale * values[order], np.ascontiguousarray(vectors[order])
 
-    @staticmethod
-    def _subspace(count: int) -> int:
-        return max(2 * count + 1, count + 20)
-
     @abstractmethod
     def _eigenpairs(
-        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+        self,
+        layout: Layout,
+        apply: Map,
+        start: Array,
+        count: int,
+        subspace: int,
+        tol: float,
+        restarts: int,
     ) -> tuple[Array, Array]:
         """The pairs that converged, in any order, vectors as rows."""
 

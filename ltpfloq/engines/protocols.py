@@ -132,10 +132,12 @@ class Engine(Resource, Protocol):
         width: int = 1,
         restarts: int = 300,
         partial: bool = False,
+        spare: int = 20,
     ) -> tuple[Array, Array]:
         """The eigenvalues of largest magnitude, descending, and unit vectors (count, rows·width).
 
         If `restarts` run out, `partial` gives the pairs that converged instead of an error.
+        The Krylov space has at least `spare` vectors beyond `count`.
         """
 
     def integrate(

@@ -1,8 +1,8 @@
-"""The periodic modes that resemble given modes of the mean system, found all at once.
+"""The periodic modes that resemble given functions, found all at once.
 
 Refining them one by one takes about a hundred solves with every harmonic block for each. The search
 in a shared spatial basis needs a few hundred solves with one real matrix in all, and it is steered
-to these modes by ports made of the mean system's. Nothing is claimed of what it leaves out.
+to these modes by ports made of those functions. Nothing is claimed of what it leaves out.
 """
 
 import logging
@@ -15,9 +15,12 @@ import numpy as np
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import AccuracyWarning, ConvergenceError
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.centring import family_distance
 from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.leaders import Guess
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.shared_basis import shared_basis
+from ltpfloq.system import harmonics
 from ltpfloq.system.coefficient import Port
 from ltpfloq.system.periodic import PeriodicSystem
 
@@ -45,10 +48,41 @@ def _port(system: PeriodicSystem, blocks: Sequence[ModeBlock], left: bool) -> Po
 def modes_resembling(
     system: PeriodicSystem, engine: Engine, request: SearchRequest, blocks: Sequence[ModeBlock]
 ) -> list[ModeBlock]:
-    """Converged modes of the system, as many as `blocks` holds or fewer. Collective."""
-    if system.n < LEAST_STATES or system.singular_mass or not blocks:
+    """Converged modes like these of the mean system, as many or fewer. Collective."""
+    if not (blocks and _pays(system)):
         return []
-    count = sum(block.size for block in blocks)
+    steered = system.with_ports(_port(system, blocks, False), _port(system, blocks, True))
+    return _most_dominant(steered, engine, request, sum(block.size for block in blocks))
+
+
+def modes_near(
+    system: PeriodicSystem, engine: Engine, request: SearchRequest, guesses: Sequence[Guess]
+) -> list[ModeBlock]:
+    """Converged modes like these guesses and their conjugates, as many or fewer. Collective."""
+    if len(guesses) < 2 or not _pays(system):
+        return []
+    N = max(harmonics.depth(guess.right) for guess in guesses)
+    functions = np.concatenate([harmonics.resized(guess.right, N) for guess in guesses])
+    functions /= harmonics.norms(system.team, functions)[:, None, None]
+    if system.real:
+        # With the phase that an eigensolver leaves, the real part may be next to nothing.
+        functions = (1 + 0.6j) * functions
+        functions = functions + harmonics.conjugated(functions)
+    B, C = (
+        Port.of_harmonics(f, system.omega, system.real) for f in (system.mass(functions), functions)
+    )
+    halves = [family_distance(g.exponent, np.conj(g.exponent), system.omega) for g in guesses]
+    count = len(guesses) + system.real * sum(d > 1e-3 * system.omega for d in halves)
+    return _most_dominant(system.with_ports(B, C), engine, request, int(count))
+
+
+def _pays(system: PeriodicSystem) -> bool:
+    return system.n >= LEAST_STATES and not system.singular_mass
+
+
+def _most_dominant(
+    steered: PeriodicSystem, engine: Engine, request: SearchRequest, count: int
+) -> list[ModeBlock]:
     found: list[ModeBlock] = []
 
     def keep(collection: ModeCollection) -> None:
@@ -56,8 +90,9 @@ def modes_resembling(
         if collection.count >= count:
             raise _Enough
 
-    steered = system.with_ports(_port(system, blocks, False), _port(system, blocks, True))
-    limited = replace(request, count=count, max_iterations=MOST_ITERATIONS, on_converged=keep)
+    limited = replace(
+        request, count=count, guesses=(), max_iterations=MOST_ITERATIONS, on_converged=keep
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)

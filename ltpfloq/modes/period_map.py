@@ -1,129 +1,73 @@
 """The rightmost modes of a large periodic system, from the largest multipliers of its period map.
 
-The map is approximate, since it only has to point at modes: the coefficients are averaged over
-pieces of the period, and each piece takes a few steps with one factorisation.
+The map is approximate, since it only has to point at modes.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
-from math import comb, factorial
+from typing import Protocol
 
 import numpy as np
 
-from ltpfloq.engines.protocols import Engine, SpatialSolver
+from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.centring import harmonic_energy
+from ltpfloq.modes.head_start import modes_near
 from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.line_search import length, real_if_possible
+from ltpfloq.modes.request import SearchRequest
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array, Sparse
-from ltpfloq.system.coefficient import Coefficient
-from ltpfloq.system.matrices import SparseMatrix, combined_rows
-from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.arrays import Array
 
-MOST_STEPS = 256
-# All the factorisations together have at most this many rows on a rank.
-MOST_ROWS = 4_000_000
 MOST_ROUNDS = 12
+# The spare Krylov vectors, and the restarts. Lightly damped multipliers crowd the unit circle,
+# where each restart loses most of what was learnt.
+KRYLOV, KRYLOV_IF_RINGING = (20, 24), (90, 6)
 
 Stops = dict[int, Callable[[Array], Array]]
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """An L-stable approximation of exp(z): a sum of the powers 1..stages of 1 / (1 - gamma z).
+class Steps(Protocol):
+    """A period in `pieces` of `substeps` each, accurate for modes within `reach` of the centre.
 
-    For |z| up to `radius`, it damps an oscillation by less than 4e-4 a step.
+    Beyond that, a mode is damped away, or its growth rate r is off by at most `slack` r².
     """
 
-    gamma: float
-    stages: int
-    radius: float
+    pieces: int
+    substeps: int
+    reach: float
+    slack: float
+    ringing: bool
 
-    @property
-    def weights(self) -> Array:
-        orders = range(self.stages)
-        series = [[comb(power + k, k) * self.gamma**k for power in orders] for k in orders]
-        return np.linalg.solve(series, [1 / factorial(k) for k in orders])
+    def states(self, piece: int, x: Array, level: float) -> Iterator[Array]:
+        """The state after each step of a piece, less the growth exp(level t)."""
 
-
-SECOND_ORDER = Scheme(1 - np.sqrt(0.5), 2, 0.5)
-# For lightly damped modes, whose resonances a small error in frequency would detune.
-FOURTH_ORDER = Scheme(0.25, 5, 1.0)
-
-
-def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
-    """How many pieces to cut the period into, and whether that follows the coefficients."""
-    highest = 1
-    for coefficient in (system.A, system.E):
-        if not coefficient.constant:
-            sizes = abs(coefficient.waveforms.fourier(coefficient.bandwidth))[1:]
-            strong = (sizes >= 0.1 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-            highest = max(highest, int(abs(harmonics.orders(coefficient.bandwidth)[strong]).max()))
-    affordable = MOST_ROWS // int(np.diff(system.layout.offsets).max())
-    pieces = int(max(8, min(max(24, 8 * highest), 128, affordable)))
-    return pieces, bool(pieces >= 4 * highest)
-
-
-def _averaged(coefficient: Coefficient, start: float, span: float) -> Sparse:
-    weights = coefficient.weights(start + span * (np.arange(16) + 0.5) / 16).mean(axis=1)
-    return combined_rows(weights, [term.rows() for term in coefficient.terms])
+    def frequency(self, seen: float) -> float:
+        """The frequency of a mode that turns at the rate `seen` in these steps."""
 
 
 class PeriodMap:
-    """Steps E x' = (A - centre E) x, following every mode within `reach` of `centre`."""
+    """Finds modes for the leaders, whose growth rates are expected near `centre`."""
 
-    def __init__(self, leaders: Leaders, expected: Array, centre: float) -> None:
-        """Choose steps that suit the `expected` exponents, leaving out those too far to afford."""
+    def __init__(self, leaders: Leaders, steps: Steps, centre: float) -> None:
         self.leaders, self.system, self.centre = leaders, leaders.system, centre
-        period = self.system.period
-        self.pieces, self.follows_coefficients = pieces_for(self.system)
-        ringing = (abs(expected.imag) > 3 * abs(expected.real)).any()
-        self._scheme = FOURTH_ORDER if ringing or not len(expected) else SECOND_ORDER
-        steps = 1.5 * abs(expected - centre) * period / self._scheme.radius
-        self._substeps = int(np.ceil(steps[steps <= MOST_STEPS].max(initial=1) / self.pieces))
-        self._step = period / (self.pieces * self._substeps)
-        self.reach = self._scheme.radius / self._step
-        self.solves = 0
-        self._factors: list[SpatialSolver] = []
-        self._masses: list[SparseMatrix] = []
-
-    def factorise(self, engine: Engine, solver: object, stack: ExitStack) -> None:
-        system = self.system
-        span, pole = system.period / self.pieces, 1 / (self._scheme.gamma * self._step)
-        # Whether the entries are complex must not depend on which rows a rank owns.
-        kind = float if system.real else complex
-        for j in range(self.pieces):
-            A, E = (_averaged(M, j * span, span) for M in (system.A, system.E))
-            rows = combined_rows([pole + self.centre, -1], [E, A]).astype(kind)
-            self._factors.append(stack.enter_context(engine.factor(system.layout, rows, solver)))
-            if j == 0 or not system.E.constant:
-                mass = SparseMatrix(system.layout, (pole * E).astype(kind))
-            self._masses.append(mass)
+        self.steps, self.pieces, self.reach = steps, steps.pieces, steps.reach
 
     def _steps(self, x: Array, level: float, stops: Stops) -> Iterator[Array]:
         """The state after each step, less the growth exp(level t), deflated at the `stops`."""
-        weights = self._scheme.weights
-        gain = np.exp(np.clip((self.centre - level) * self._step, -20, 20))
         x = stops[0](x)
-        for j, (factor, mass) in enumerate(zip(self._factors, self._masses, strict=True), start=1):
-            for substep in range(1, self._substeps + 1):
-                total = np.zeros_like(x)
-                for weight in weights:
-                    x = factor.solve(mass.apply(x))
-                    total = total + (gain * weight) * x
-                self.solves += len(weights)
-                stop = stops.get(j % self.pieces) if substep == self._substeps else None
-                x = stop(total) if stop else total
+        for piece in range(self.pieces):
+            stop = stops.get((piece + 1) % self.pieces)
+            for substep, state in enumerate(self.steps.states(piece, x, level), start=1):
+                x = stop(state) if stop and substep == self.steps.substeps else state
                 yield x
 
-    def search(self, engine: Engine) -> bool:
+    def search(self, engine: Engine, request: SearchRequest) -> bool:
         """Add modes to the leaders until the largest multiplier left is smaller than the wanted."""
         leaders = self.leaders
 
         def wanted(exponent: complex) -> bool:
-            margin = 2 * leaders.discrepancy + 1e-3 * abs(exponent.real)
+            rate = abs(exponent.real)
+            margin = 2 * leaders.discrepancy + rate * (1e-3 + self.steps.slack * rate)
             return exponent.real + margin >= leaders.cut
 
         self._calibrate()
@@ -135,7 +79,13 @@ class PeriodMap:
                 return False
             if not wanted(guesses[0].exponent):
                 return True
-            if not leaders.follow(guesses, wanted):
+            before = leaders.collection.count
+            if leaders.cut == -np.inf:
+                for block in modes_near(self.system, engine, request, guesses):
+                    leaders.keep(block)
+                self._calibrate()
+            leaders.follow(guesses, wanted)
+            if leaders.collection.count == before:
                 return False
         return False
 
@@ -179,8 +129,9 @@ class PeriodMap:
             return None if size < 1 else []
         missing = leaders.count - leaders.collection.count
         count, tol = (missing + 2, 1e-5) if missing > 0 else (2, 1e-4)
+        spare, restarts = KRYLOV_IF_RINGING if self.steps.ringing else KRYLOV
         values, vectors = engine.largest_eigenpairs(
-            system.layout, apply, count, tol, start, restarts=24, partial=True
+            system.layout, apply, count, tol, start, restarts=restarts, partial=True, spare=spare
         )
         kept = abs(values) > 1e-8 * abs(values).max(initial=0.0)
         if system.real:
@@ -198,7 +149,7 @@ class PeriodMap:
         for number, state in enumerate(self._steps(x, level, stops), start=1):
             turned += np.angle(system.team.sum(np.vdot(x, state)))
             x = state
-            if number % self._substeps == 0:
+            if number % self.steps.substeps == 0:
                 samples.append(x)
         logarithm = np.log(complex(multiplier))
         logarithm += 2j * np.pi * round((turned - logarithm.imag) / (2 * np.pi))
@@ -208,4 +159,6 @@ class PeriodMap:
         right = harmonics.from_samples(periodic[None], self.pieces // 2 - 1)
         energy = harmonic_energy(system.team, right)
         depth = abs(harmonics.orders(harmonics.depth(right))[energy >= 1e-7 * energy.sum()]).max()
-        return Guess(level + logarithm / system.period, harmonics.resized(right, int(depth)).copy())
+        seen = level + logarithm / system.period
+        exponent = complex(seen.real, self.steps.frequency(seen.imag))
+        return Guess(exponent, harmonics.resized(right, int(depth)).copy())

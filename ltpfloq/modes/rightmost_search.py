@@ -9,14 +9,18 @@ import numpy as np
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
+from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.constraints import with_constraints_known
 from ltpfloq.modes.head_start import modes_resembling
+from ltpfloq.modes.implicit_steps import ImplicitSteps
 from ltpfloq.modes.leaders import Guess, Leaders
+from ltpfloq.modes.leapfrog import Leapfrog
 from ltpfloq.modes.line_search import LineSearch
 from ltpfloq.modes.period_map import PeriodMap
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.resolution import Window
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.scaling import equilibrate
@@ -92,6 +96,36 @@ def _mean_of(system: PeriodicSystem) -> PeriodicSystem:
     return replace(system, A=A, E=E)
 
 
+def _leading(mean: Leaders) -> tuple[list[ModeBlock], Array, float]:
+    """The mean system's rightmost modes so far, their exponents, and a typical growth rate."""
+    blocks = [b for b in mean.collection.blocks if b.exponents.real.max() >= mean.cut]
+    exponents = np.array([block.exponent for block in blocks], complex)
+    return blocks, exponents, float(np.median(exponents.real)) if blocks else 0.0
+
+
+def _search_by_leapfrog(
+    leaders: Leaders, engine: Engine, request: SearchRequest, mean: Leaders
+) -> str | None:
+    """The evidence that no mode is missing, if these steps suit the system and settle it."""
+    system, (_, leading, centre) = leaders.system, _leading(mean)
+    with ExitStack() as stack:
+        implicit = ImplicitSteps(system, leading, centre)
+        steps = Leapfrog.instead_of(implicit, system, engine, request.solver, stack)
+        if steps is None:
+            return None
+        try:
+            if PeriodMap(leaders, steps, centre).search(engine, request) and not leaders.failures:
+                return (
+                    f"The period map, resolving rates up to {steps.reach:.3g} and damping no "
+                    "faster mode, has no other multiplier as large."
+                )
+        except ConvergenceError as error:
+            log.info("leapfrog steps failed: %s", error)
+    # What these steps alone made up must not count against the next attempt.
+    leaders.failures, leaders.discrepancy = [], 0.0
+    return None
+
+
 def _search_periodic(
     leaders: Leaders, engine: Engine, request: SearchRequest, stack: ExitStack
 ) -> tuple[bool, str, int]:
@@ -106,6 +140,8 @@ def _search_periodic(
     line = None
     try:
         sweeps.begin()
+        if evidence := _search_by_leapfrog(leaders, engine, request, mean):
+            return True, evidence, sweeps.solves + window.solves
         # A little further left, in the hope that this covers the true cut too.
         limit = mean.cut - 0.05 * abs(mean.cut)
         line = sweeps.clear(limit=limit if limit > -np.inf else np.inf, effort=0.1)
@@ -114,12 +150,10 @@ def _search_periodic(
     if system.singular_mass and line is not None:
         # Constraints leave fewer modes than states, and as many as the mean system has.
         leaders.count = min(leaders.count, mean.collection.count) or leaders.count
-    first = [b for b in mean.collection.blocks if b.exponents.real.max() >= mean.cut]
+    first, leading, centre = _leading(mean)
     if not request.guesses:
         for block in modes_resembling(system, engine, request, first):
             leaders.keep(block)
-    leading = [block.exponent for block in first]
-    centre = float(np.median([z.real for z in leading] or [0.0]))
     reach, stepped, solves, tried = 0.0, False, 0, set()
 
     def follow_mean(beyond: float) -> None:
@@ -133,12 +167,13 @@ def _search_periodic(
         leaders.discrepancy = discrepancy
 
     if system.assembled:
-        period_map = PeriodMap(leaders, np.array(leading, complex), centre)
-        follow_mean(period_map.reach)
+        steps = ImplicitSteps(system, leading, centre)
+        follow_mean(steps.reach)
         with ExitStack() as factors:
-            period_map.factorise(engine, solver, factors)
-            stepped = period_map.search(engine) and period_map.follows_coefficients
-            reach, solves = period_map.reach if stepped else 0.0, period_map.solves
+            steps.factorise(engine, solver, factors)
+            stepped = PeriodMap(leaders, steps, centre).search(engine, request)
+            stepped = stepped and steps.follows_coefficients
+            reach, solves = steps.reach if stepped else 0.0, steps.solves
     follow_mean(reach)
     if reach < sweeps.highest and leaders.cut > -np.inf and (line is None or line > leaders.cut):
         line = None

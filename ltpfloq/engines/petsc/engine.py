@@ -69,9 +69,16 @@ class PetscEngine(BaseEngine):
         return BvSpace(layout, harmonics, capacity)
 
     def _eigenpairs(
-        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+        self,
+        layout: Layout,
+        apply: Map,
+        start: Array,
+        count: int,
+        subspace: int,
+        tol: float,
+        restarts: int,
     ) -> tuple[Array, Array]:
-        return slepc_eigenpairs(layout, apply, start, count, self._subspace(count), tol, restarts)
+        return slepc_eigenpairs(layout, apply, start, count, subspace, tol, restarts)
 
     def _integrate(
         self, problem: InitialValueProblem, observe: Callable[[int, Array], None]

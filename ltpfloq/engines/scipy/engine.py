@@ -64,9 +64,16 @@ class ScipyEngine(BaseEngine):
         return ArraySpace(layout, harmonics, capacity)
 
     def _eigenpairs(
-        self, layout: Layout, apply: Map, start: Array, count: int, tol: float, restarts: int
+        self,
+        layout: Layout,
+        apply: Map,
+        start: Array,
+        count: int,
+        subspace: int,
+        tol: float,
+        restarts: int,
     ) -> tuple[Array, Array]:
-        return arpack_eigenpairs(apply, start, count, self._subspace(count), tol, restarts)
+        return arpack_eigenpairs(apply, start, count, subspace, tol, restarts)
 
     def stage(self, name: str) -> AbstractContextManager[None]:
         return nullcontext()

@@ -1,0 +1,137 @@
+"""Stability of lightly damped structures, against their monodromy matrices."""
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, sparse
+
+import ltpfloq as lf
+from ltpfloq.modes import head_start, rightmost
+from reference_systems import assert_exponents
+
+LEAPFROG = "damping no faster mode"
+
+
+@pytest.fixture(autouse=True)
+def sparse_only(monkeypatch):
+    monkeypatch.setattr(rightmost, "SMALL", 0)
+    monkeypatch.setattr(rightmost, "AFFORDABLE", 0)
+
+
+def string(n):
+    """The stiffness and the damping of a string, and a tension that grows along it."""
+    slope = (n + 1) * (np.eye(n + 1, n) - np.eye(n + 1, n, -1))
+    K = slope.T @ slope
+    return K, 0.02 * np.eye(n) + 1e-3 * K, slope.T @ np.diag(np.linspace(0, 0.2, n + 1)) @ slope
+
+
+def true_exponents(M, D, K, swing, omega):
+    """Modulo i omega, rightmost first."""
+    n, period = len(K), 2 * np.pi / omega
+    D, K, swing = (np.linalg.solve(M, X) for X in (D, K, swing))
+
+    def slope(t, x):
+        q, v = x.reshape(2, n, 2 * n)
+        return np.ravel([v, -D @ v - (K + np.cos(omega * t) * swing) @ q])
+
+    start = np.eye(2 * n, dtype=np.result_type(D, K)).ravel()
+    end = integrate.solve_ivp(slope, (0, period), start, "DOP853", [period], rtol=1e-11, atol=1e-12)
+    exponents = np.log(linalg.eigvals(end.y.reshape(2 * n, 2 * n))) / period
+    return exponents[np.argsort(-exponents.real)]
+
+
+def searched(M, D, K, swing, omega, count, engine=None):
+    """The rightmost modes, checked."""
+    mass, damping, mean, half = (sparse.csr_matrix(X) for X in (M, D, K, swing / 2))
+    stiffness = {-1: half, 0: mean, 1: half}
+    system = lf.LTPSystem.second_order(mass, damping, stiffness, omega=omega, engine=engine)
+    modes = lf.rightmost_modes(system, count)
+    expected = true_exponents(M, D, K, swing, omega)[: len(modes)]
+    assert_exponents(modes.exponents, expected, omega=omega, absolute=True, ordered=False)
+    assert modes.complete
+    return modes
+
+
+@pytest.mark.parametrize(
+    "mass",
+    [
+        "unit",
+        pytest.param("lumped", marks=pytest.mark.mpi),
+        pytest.param("consistent", marks=[pytest.mark.mpi, pytest.mark.slow]),
+    ],
+)
+def test_a_string_with_pulsing_tension(engine, mass):
+    n = 13
+    K, D, swing = string(n)
+    M = {
+        "unit": np.eye(n),
+        "lumped": np.diag(np.linspace(1, 3, n)),
+        "consistent": (4 * np.eye(n) + np.eye(n, k=1) + np.eye(n, k=-1)) / 6,
+    }[mass]
+    assert LEAPFROG in searched(M, D, K, swing, 4.1, 2, engine).evidence
+
+
+@pytest.mark.mpi
+@pytest.mark.three_ranks
+def test_a_rank_without_rows_and_complex_damping():
+    K, D, swing = string(2)
+    assert LEAPFROG in searched(np.eye(2), (1 + 0.3j) * D, K, swing, 4.1, 1).evidence
+
+
+@pytest.mark.parametrize("frequency", [60.0, 300.0])
+def test_a_fast_mode_that_the_modulation_alone_makes_unstable(frequency):
+    """Two like oscillators, coupled by a pulsing follower force, flutter in half of each period."""
+    K, D, swing = string(8)
+    follower = 6 * frequency * np.array([[0, 1], [-1, 0]])
+    detuned = np.diag([frequency**2, (frequency + 1.6) ** 2])
+    parts = [(D, 0.2 * np.eye(2)), (K, detuned), (swing, follower)]
+    D, K, swing = (linalg.block_diag(*pair) for pair in parts)
+    assert true_exponents(np.eye(10), D, K, 0 * swing, 3.1)[0].real < 0
+    modes = searched(np.eye(10), D, K, swing, 3.1, 2)
+    assert modes.verdict == "unstable"
+    assert abs(modes.exponents.imag).min() > 0.9 * frequency
+
+
+def test_a_narrow_resonance_of_a_high_mode():
+    K, D, swing = string(12)
+    omega = 2 * np.sqrt(linalg.eigvalsh(K)[6])
+    modes = searched(np.eye(12), D, K, 0.5 * swing, omega, 1)
+    assert modes.verdict == "unstable"
+
+
+def test_a_repeated_mode_is_found_whole():
+    K, D, swing = (linalg.block_diag(X, X) for X in string(7))
+    modes = searched(np.eye(14), D, K, swing, 4.1, 3)
+    assert len(modes) == 4
+
+
+@pytest.mark.parametrize("trouble", ["gyroscopic", "stiff"])
+def test_what_does_not_suit_leapfrog_steps_gets_implicit_ones(trouble):
+    K, D, swing = string(8)
+    M = np.eye(8) + 0.1 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    if trouble == "gyroscopic":
+        D[-2:, -2:] += 100 * np.array([[0, 1], [-1, 0]])
+    else:
+        K[-1, -1], D[-1, -1] = 3e6, 30.0
+    assert LEAPFROG not in searched(M, D, K, swing, 6.1, 2).evidence
+
+
+def test_the_units_change_nothing():
+    K, D, swing = string(9)
+    expected = true_exponents(np.eye(9), D, K, swing, 4.1)[:2]
+    for rate, mass in [(1e-8, 1.0), (1e8, 1e-8)]:
+        half = mass * rate**2 * swing / 2
+        stiffness = {-1: half, 0: mass * rate**2 * K, 1: half}
+        system = lf.LTPSystem.second_order(
+            mass * np.eye(9), mass * rate * D, stiffness, omega=4.1 * rate
+        )
+        modes = lf.rightmost_modes(system, 2)
+        assert_exponents(modes.exponents / rate, expected, omega=4.1, absolute=True)
+        assert LEAPFROG in modes.evidence
+
+
+@pytest.mark.mpi
+def test_guesses_are_refined_together_in_a_shared_basis(monkeypatch):
+    monkeypatch.setattr(head_start, "LEAST_STATES", 0)
+    K, D, swing = string(40)
+    modes = searched(np.eye(40), D, K, swing, 4.1, 4)
+    assert modes.iterations == 0  # none was corrected on its own
