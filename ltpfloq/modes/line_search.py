@@ -55,12 +55,20 @@ def fastest_rate(system: PeriodicSystem) -> float:
 class LineSearch:
     """Finds modes for the leaders until none is left to the right of a vertical line."""
 
-    def __init__(self, leaders: Leaders, engine: Engine, solver: object, stack: ExitStack) -> None:
+    def __init__(
+        self,
+        leaders: Leaders,
+        engine: Engine,
+        solver: object,
+        stack: ExitStack,
+        lowest: float = 0.0,
+    ) -> None:
+        """`lowest` is the size of the slowest exponents; `begin` finds it if it is not known."""
         self.leaders, self.system = leaders, leaders.system
         self._engine, self._choice, self._stack = engine, solver, stack
         self._solvers: dict[float, SpatialSolver] = {}
         self.highest = fastest_rate(self.system)
-        self._lowest = 1e-7 * self.system.rate
+        self.lowest = lowest or 1e-7 * self.system.rate
         self._budget = int(np.clip(2e8 * self.system.team.size / self.system.n, *BUDGET))
         self._seed = 0
         self.solves = 0
@@ -80,7 +88,7 @@ class LineSearch:
 
     def begin(self) -> None:
         """Find enough modes near the origin to draw a first line."""
-        leaders, pole = self.leaders, self._lowest
+        leaders, pole = self.leaders, self.lowest
         sizes: list[float] = []
         while not sizes or leaders.cut == -np.inf:
             deflated = leaders.deflation()
@@ -104,12 +112,12 @@ class LineSearch:
             sizes += [abs(guess.exponent) for guess in guesses]
             if not leaders.follow(guesses, lambda exponent: exponent.real > leaders.cut):
                 break
-        self._lowest = max(pole, float(np.median(sizes)) / 2 if sizes else 0.0)
-        if sizes and self._lowest != pole:
+        self.lowest = max(pole, float(np.median(sizes)) / 2 if sizes else 0.0)
+        if sizes and self.lowest != pole:
             self._solvers.pop(pole).close()
 
     def clear(
-        self, limit: float = np.inf, floor: float = -np.inf, effort: float = 1.0
+        self, limit: float = np.inf, floor: float = -np.inf, effort: float = 1.0, rounds: int = 0
     ) -> float | None:
         """Find every mode right of a line, and return the line; None if that cannot be shown.
 
@@ -119,14 +127,14 @@ class LineSearch:
 
         def line() -> float:
             rates = [block.exponent.real for block in leaders.collection.blocks]
-            cut = leaders.cut if leaders.cut > -np.inf else min(rates, default=0.0) - self._lowest
+            cut = leaders.cut if leaders.cut > -np.inf else min(rates, default=0.0) - self.lowest
             return max(min(cut, limit), floor)
 
         def wanted(exponent: complex) -> bool:
             slack = 1e-7 * abs(exponent)
             return exponent.real > line() + (-slack if leaders.repeats(exponent) else slack)
 
-        for _ in range(MOST_ROUNDS + leaders.count):
+        for _ in range(rounds or MOST_ROUNDS + leaders.count):
             guesses = self._beyond(line(), stop)
             if guesses is None:
                 break
@@ -137,8 +145,8 @@ class LineSearch:
         return None
 
     def _poles(self, line: float) -> list[float]:
-        count = int(np.ceil(np.log(max(self.highest / self._lowest, 1)) / np.log(POLE_SPACING)))
-        poles = [self._lowest * POLE_SPACING**k for k in range(count + 1)]
+        count = int(np.ceil(np.log(max(self.highest / self.lowest, 1)) / np.log(POLE_SPACING)))
+        poles = [self.lowest * POLE_SPACING**k for k in range(count + 1)]
         return [p for p in poles if p > max(1.5 * line, -line / POLE_SPACING)] or [2 * abs(line)]
 
     def _filter(self, line: float, poles: list[float]) -> Callable[[Array], Array]:

@@ -12,6 +12,7 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.constraints import with_constraints_known
+from ltpfloq.modes.fast_suspects import FastSuspects
 from ltpfloq.modes.head_start import modes_resembling
 from ltpfloq.modes.implicit_steps import ImplicitSteps
 from ltpfloq.modes.leaders import Guess, Leaders
@@ -182,7 +183,14 @@ def _search_periodic(
         follow_mean(reach)
     swept = line is not None or reach >= sweeps.highest
     evidence = _periodic_evidence(system, stepped, swept, reach, sweeps.highest)
-    return stepped and swept, evidence, solves + sweeps.solves + window.solves
+    solves += sweeps.solves + window.solves
+    if not stepped or reach >= sweeps.highest:
+        return stepped, evidence, solves
+    suspects = FastSuspects(leaders, engine, solver, sweeps.lowest, reach)
+    suspects.search()
+    if suspects.doubt:
+        evidence += f" Of the faster modes, {suspects.doubt}."
+    return swept and not suspects.doubt, evidence, solves + suspects.solves
 
 
 def _periodic_evidence(

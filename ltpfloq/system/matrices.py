@@ -71,8 +71,10 @@ class SparseMatrix:
         )
 
     @cached_property
-    def _border(self) -> Array:
-        return np.flatnonzero(np.diff(self._split[1].indptr))
+    def _border(self) -> tuple[Array, Sparse]:
+        """The local rows that read other ranks' rows, and their entries there."""
+        rows = np.flatnonzero(np.diff(self._split[1].indptr))
+        return rows, self._split[1][rows]
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         """Multiply (local rows,) or (local rows, k). Collective."""
@@ -83,9 +85,9 @@ class SparseMatrix:
             y = product(hermitian(inside), x)
             halo.accumulate(product(hermitian(outside), x), y)
         else:
-            ghosts = halo.gather(x)
+            ghosts, (border, entries) = halo.gather(x), self._border
             y = product(inside, x)
-            y[self._border] += product(outside[self._border], ghosts)
+            y[border] += product(entries, ghosts)
         return y
 
     def rows(self) -> Sparse:

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, linalg, sparse
 
 import ltpfloq as lf
-from ltpfloq.modes import head_start, rightmost
+from ltpfloq.modes import head_start, leapfrog, rightmost
 from reference_systems import assert_exponents
 
 LEAPFROG = "damping no faster mode"
@@ -39,7 +39,7 @@ def true_exponents(M, D, K, swing, omega):
     return exponents[np.argsort(-exponents.real)]
 
 
-def searched(M, D, K, swing, omega, count, engine=None):
+def searched(M, D, K, swing, omega, count, engine=None, complete=True):
     """The rightmost modes, checked."""
     mass, damping, mean, half = (sparse.csr_matrix(X) for X in (M, D, K, swing / 2))
     stiffness = {-1: half, 0: mean, 1: half}
@@ -47,7 +47,7 @@ def searched(M, D, K, swing, omega, count, engine=None):
     modes = lf.rightmost_modes(system, count)
     expected = true_exponents(M, D, K, swing, omega)[: len(modes)]
     assert_exponents(modes.exponents, expected, omega=omega, absolute=True, ordered=False)
-    assert modes.complete
+    assert modes.complete == complete
     return modes
 
 
@@ -77,18 +77,80 @@ def test_a_rank_without_rows_and_complex_damping():
     assert LEAPFROG in searched(np.eye(2), (1 + 0.3j) * D, K, swing, 4.1, 1).evidence
 
 
-@pytest.mark.parametrize("frequency", [60.0, 300.0])
-def test_a_fast_mode_that_the_modulation_alone_makes_unstable(frequency):
-    """Two like oscillators, coupled by a pulsing follower force, flutter in half of each period."""
+def fluttering(frequency, force=6.0):
+    """A string, and two like oscillators that a pulsing follower force couples."""
     K, D, swing = string(8)
-    follower = 6 * frequency * np.array([[0, 1], [-1, 0]])
+    follower = force * frequency * np.array([[0, 1], [-1, 0]])
     detuned = np.diag([frequency**2, (frequency + 1.6) ** 2])
     parts = [(D, 0.2 * np.eye(2)), (K, detuned), (swing, follower)]
-    D, K, swing = (linalg.block_diag(*pair) for pair in parts)
+    return [linalg.block_diag(*pair) for pair in parts]
+
+
+@pytest.mark.parametrize("frequency", [60.0, 300.0])
+def test_a_fast_mode_that_the_modulation_alone_makes_unstable(frequency):
+    D, K, swing = fluttering(frequency)
     assert true_exponents(np.eye(10), D, K, 0 * swing, 3.1)[0].real < 0
     modes = searched(np.eye(10), D, K, swing, 3.1, 2)
     assert modes.verdict == "unstable"
     assert abs(modes.exponents.imag).min() > 0.9 * frequency
+
+
+def first_order(D, K, swing, omega, engine=None):
+    zero, one = np.zeros_like(K), np.eye(len(K))
+    half = np.block([[zero, zero], [-swing / 2, zero]])
+    A = {-1: half, 0: np.block([[zero, one], [-K, -D]]), 1: half}
+    return lf.LTPSystem(A, omega=omega, engine=engine)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("force", "verdict"), [(6.0, "unstable"), (1.75, "stable")])
+def test_implicit_steps_leave_such_a_mode_to_the_frozen_systems(engine, force, verdict):
+    """With the weaker force it flutters too briefly to grow over the period."""
+    D, K, swing = fluttering(200.0, force)
+    D[-2:, -2:] *= 3
+    modes = lf.rightmost_modes(first_order(D, K, swing, 3.1, engine), 2)
+    expected = true_exponents(np.eye(10), D, K, swing, 3.1)[:2]
+    assert_exponents(modes.exponents, expected, omega=3.1, absolute=True, ordered=False)
+    assert (modes.verdict, modes.complete) == (verdict, True)
+    assert LEAPFROG not in modes.evidence
+
+
+@pytest.mark.mpi
+def test_two_fast_modes_that_resonate_at_the_difference_of_their_frequencies(engine):
+    D, K, swing = fluttering(200.0, 0.9)
+    for frozen in (K - swing, K + swing):
+        assert true_exponents(np.eye(10), D, frozen, 0 * swing, 30.0)[0].real < 0
+    modes = lf.rightmost_modes(first_order(D, K, swing, 1.6, engine), 2)
+    expected = true_exponents(np.eye(10), D, K, swing, 1.6)[:2]
+    assert_exponents(modes.exponents, expected, omega=1.6, absolute=True, ordered=False)
+    assert (modes.verdict, modes.complete) == ("unstable", True)
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.5])
+def test_many_fast_modes_are_a_doubt_unless_the_modulation_is_conservative(monkeypatch, skew):
+    monkeypatch.setattr(leapfrog, "MOST_STEPS", (0, 0))
+    K, _, swing = string(30)
+    D, swing = (
+        0.02 * np.eye(30) + 1e-4 * K,
+        0.1 * swing + skew * (np.eye(30, k=1) - np.eye(30, k=-1)),
+    )
+    if skew:
+        with pytest.warns(lf.AccuracyWarning, match="too many are lightly damped"):
+            searched(np.eye(30), D, K, swing, 4.1, 2, complete=False)
+    else:
+        searched(np.eye(30), D, K, swing, 4.1, 2)
+
+
+def test_an_unstable_frozen_mode_that_cannot_be_followed_is_a_doubt():
+    K, D, swing = string(8)
+    parts = [(D, 0.2 * np.eye(2)), (K, np.diag([200.0, 201.6]) ** 2)]
+    D, K = (linalg.block_diag(*pair) for pair in parts)
+    # Its frequency swings so widely that it needs far more harmonics than the slow modes.
+    swing = linalg.block_diag(0.1 * swing, [[2e4, 1200], [-1200, 2e4]])
+    assert true_exponents(np.eye(10), D, K, swing, 3.1)[0].real > 0
+    with pytest.warns(lf.AccuracyWarning, match="may make one near"):
+        modes = lf.rightmost_modes(first_order(D, K, swing, 3.1), 2, harmonics=6)
+    assert not modes.complete
 
 
 def test_a_narrow_resonance_of_a_high_mode():
@@ -130,6 +192,7 @@ def test_the_units_change_nothing():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_guesses_are_refined_together_in_a_shared_basis(monkeypatch):
     monkeypatch.setattr(head_start, "LEAST_STATES", 0)
     K, D, swing = string(40)

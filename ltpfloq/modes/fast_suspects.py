@@ -1,0 +1,144 @@
+"""Modes that are too fast for the period map and stable in the mean, but may grow all the same.
+
+There are two kinds. One flutters under a pulsing load, and so is unstable with the coefficients
+frozen at some time. The other resonates with a neighbour whose frequency differs by a multiple of
+ω, which takes light damping and a modulation that is not conservative.
+"""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from ltpfloq.engines.choice import read_choice
+from ltpfloq.engines.protocols import Engine
+from ltpfloq.errors import ConvergenceError
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.leaders import Guess, Leaders
+from ltpfloq.modes.line_search import LineSearch
+from ltpfloq.modes.resolution import Window
+from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.coefficient import Coefficient
+from ltpfloq.system.matrices import SparseMatrix
+from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.waveforms import Waveforms
+
+log = logging.getLogger("ltpfloq")
+
+LIGHT = 0.01  # a damping ratio
+MOST_PHASES = 4
+# A search with more suspects than the first is in doubt anyway, so only the second are followed.
+MOST_FOLLOWED, SOME_FOLLOWED = 12, 4
+_SAMPLES = 128
+
+
+def _extreme_times(system: PeriodicSystem) -> list[float]:
+    """A few times at which A and E are farthest from their means, and from each other."""
+    times, parts = np.arange(_SAMPLES) * system.period / _SAMPLES, []
+    for M in (system.A, system.E):
+        sizes = system.team.sum(np.array([term.sizes().sum() for term in M.terms]))
+        parts.append(M.weights(times).T[:, 1:] * sizes[1:] / sizes.sum())
+    values: Array = system.team.broadcast(np.hstack(parts))
+    distances = np.linalg.norm(values, axis=1)
+    enough = 0.55 * distances.max()
+    chosen: list[float] = []
+    while len(chosen) < MOST_PHASES and distances.max() > enough:
+        farthest = distances.argmax()
+        chosen.append(float(times[farthest]))
+        distances = np.minimum(distances, np.linalg.norm(values - values[farthest], axis=1))
+    return chosen
+
+
+def _is_conservative(system: PeriodicSystem) -> bool:
+    """Whether it is a structure in which only K varies, and K is Hermitian at all times."""
+    if system.fields != 2 or not system.E.constant:
+        return False
+    half, probes = system.layout.size // 2, system.layout.random(3)
+    probes[half:, :2], probes[:half, 2] = 0, 0  # two displacements and a velocity
+    times = np.array([0.0, 0.17, 0.41]) * system.period
+    forces = [system.A.apply_at(t, probes)[half:] for t in times]
+    work = system.team.sum(np.array([probes[:half].T @ f for f in forces], complex))
+    skew = abs(work[:, 0, 1] - work[:, 1, 0].conj()).max() > 1e-9 * abs(work[:, :2, :2]).max()
+    pulsing = abs(work[:, :, 2] - work[0, :, 2]).max() > 1e-9 * abs(work[:, :, 2]).max()
+    return not (skew or pulsing)
+
+
+def _constant(system: PeriodicSystem, rows: Sparse, real: bool) -> Coefficient:
+    matrix = SparseMatrix(system.layout, rows.astype(float if real else complex))
+    return Coefficient([matrix], Waveforms.one(system.omega))
+
+
+class FastSuspects:
+    """Finds them as the unstable modes of constant systems, and gives the leaders the true ones.
+
+    Attributes:
+        doubt: why an unstable fast mode may be missing, if there is a reason.
+    """
+
+    def __init__(
+        self, leaders: Leaders, engine: Engine, solver: object, lowest: float, reach: float
+    ) -> None:
+        """The slowest exponents are of size `lowest`, and those up to `reach` are known."""
+        self._leaders, self._engine, self._lowest, self._reach = leaders, engine, lowest, reach
+        # A user's own solver may know no other matrix than the mean.
+        self._solver = solver if read_choice(solver).plugin is None else None
+        self.doubt: str | None = None
+        self.solves = 0
+
+    def search(self) -> None:
+        """Collective."""
+        system = self._leaders.system
+        for t in _extreme_times(system):
+            A, E = (_constant(system, M.at(t), M.real) for M in (system.A, system.E))
+            self._follow(replace(system, A=A, E=E), turn=1, effort=0.1)
+        if _is_conservative(system):
+            return
+        E = _constant(system, system.E.harmonic(0), system.E.real)
+        # Turning the spectrum about the origin brings lightly damped modes across the axis.
+        for turn in np.exp([-1j * LIGHT] if system.real else [-1j * LIGHT, 1j * LIGHT]):
+            A = _constant(system, turn * system.A.harmonic(0), False)
+            if not self._follow(replace(system, A=A, E=E), turn, effort=0.5):
+                self.doubt = "too many are lightly damped to see whether the modulation feeds one"
+
+    def _follow(self, exposing: PeriodicSystem, turn: complex, effort: float) -> bool:
+        """Follow its fast unstable modes. False if there may be more of them."""
+        blocks, settled = self._unstable_modes(exposing, effort)
+        guesses = [
+            Guess(block.exponent / turn, block.right[j : j + 1])
+            for block in sorted(blocks, key=lambda block: -block.exponent.real)
+            if abs(block.exponent) > self._reach and (block.exponent.imag >= 0 or not exposing.real)
+            for j in range(block.size)
+        ]
+        most = MOST_FOLLOWED if settled and len(guesses) <= MOST_FOLLOWED else SOME_FOLLOWED
+        for number, guess in enumerate(guesses[: most + 1]):
+            if number == most or not self._is_cleared(guess):
+                self.doubt = f"the modulation may make one near {guess.exponent:.4g} unstable"
+        return settled
+
+    def _unstable_modes(
+        self, system: PeriodicSystem, effort: float
+    ) -> tuple[list[ModeBlock], bool]:
+        with ExitStack() as stack:
+            window = stack.enter_context(Window(system, self._engine, 0, None, self._solver))
+            found, line = Leaders(window, MOST_FOLLOWED, 1e-6), None
+            search = LineSearch(found, self._engine, self._solver, stack, self._lowest)
+            try:
+                line = search.clear(limit=0.0, floor=0.0, effort=effort, rounds=6)
+            except ConvergenceError as error:
+                log.info("a search for fast modes failed: %s", error)
+            self.solves += search.solves + window.solves
+        return [b for b in found.collection.blocks if b.exponent.real > b.error], line is not None
+
+    def _is_cleared(self, guess: Guess) -> bool:
+        """Find the modes that make up a guess, which may blend a growing one with its twin."""
+        leaders = self._leaders
+        failures, discrepancy = leaders.failures, leaders.discrepancy
+        leaders.failures = []
+        gained = leaders.follow([guess], lambda _: True)
+        cleared = not leaders.failures
+        if gained:
+            leaders.follow([guess, guess], lambda _: not leaders.failures)
+        # A failure only raises a doubt, since nothing says that the mode grows.
+        leaders.failures, leaders.discrepancy = failures, discrepancy
+        return cleared
