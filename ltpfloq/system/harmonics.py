@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
 
@@ -70,12 +72,18 @@ def from_samples(values: Array, N: int) -> Array:
     return resized(np.ascontiguousarray(x), N)
 
 
+@lru_cache(maxsize=16)
+def _differences(own: int, N: int) -> Array:
+    """Where harmonic k - j is in a window of depth N + own, for |j| <= own and |k| <= N."""
+    return np.asarray(orders(N)[None, :] - orders(own)[:, None] + N + own)
+
+
 def convolved(x: Array, f: Array, N: int) -> Array:
     """Return the harmonics -N..N of f(t) x(t), for a scalar function with harmonics ``f``."""
     own = depth(x)
     f = resized(f, N + own)
     if x.shape[-1] * (2 * N + 1) <= _LARGEST_DENSE_CONVOLUTION:
-        return _times_matrix(x, f[orders(N)[None, :] - orders(own)[:, None] + N + own])
+        return _times_matrix(x, f[_differences(own, N)])
     count = scipy.fft.next_fast_len(2 * (N + own) + 1)
     return from_samples(to_samples(x, count) * to_samples(f, count), N)
 
@@ -100,6 +108,8 @@ def norms(team: Team, x: Array) -> Array:
 def pointwise_inner(team: Team, x: Array, y: Array) -> Array:
     """Return all harmonics of x_i(t)* y_j(t), with shape (k, l, 2(Nx + Ny) + 1). Collective."""
     N = depth(x) + depth(y)
+    if not depth(y):
+        return conjugated(team.sum(y[..., 0].conj().astype(complex) @ x))
     count = scipy.fft.next_fast_len(2 * N + 1)
     values = np.zeros((count, len(x), len(y)), dtype=complex)
     for rows in row_chunks(x.shape[1], count * (len(x) + len(y))):

@@ -12,6 +12,8 @@ import scipy.linalg
 
 from ltpfloq.system.arrays import EPSILON, Array
 
+_FEW = 10  # up to these steps, SciPy's checks cost more than NumPy's SVD
+
 # Applies the operators of the equations with these numbers, each to its own vector.
 Operators = Callable[[list[int], list[Array]], list[Array]]
 
@@ -56,8 +58,11 @@ class _Arnoldi:
             return self.latest()
         if not np.isfinite(self._hessenberg[: k + 1, :k]).all():
             raise np.linalg.LinAlgError("a small solve has overflowed")
-        rhs = self._size * np.eye(1, k + 1)[0]
-        y = scipy.linalg.lstsq(self._hessenberg[: k + 1, :k], rhs, lapack_driver="gelsy")[0]
+        matrix, rhs = self._hessenberg[: k + 1, :k], self._size * np.eye(1, k + 1)[0]
+        if k <= _FEW:
+            y = np.linalg.lstsq(matrix, rhs, rcond=EPSILON)[0]
+        else:
+            y = scipy.linalg.lstsq(matrix, rhs, lapack_driver="gelsy")[0]
         return np.asarray((y @ self._basis[:k]).reshape(self._shape))
 
 

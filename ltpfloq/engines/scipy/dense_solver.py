@@ -51,6 +51,7 @@ class DenseSolver:
         self.iterations = 0
         self.strong = strong
         self._sweep: DenseSweep | None = None
+        self._toeplitz: tuple[int, list[Array]] | None = None  # for the last N
 
     @cached_property
     def mean_modes(self) -> MeanModes:
@@ -123,13 +124,16 @@ class DenseSolver:
 
     def _modal_form(self, shift: complex, N: int) -> tuple[Array, list[Array]]:
         """Return the diagonal of sE - L in the mean's modes, and each other term's mixer."""
-        system, modes, unit = self.system, self.mean_modes, np.eye(2 * N + 1)
+        system, modes = self.system, self.mean_modes
         rates = shift + 1j * system.omega * harmonics.orders(N)
-        of_A = system.A.waveforms.fourier(2 * N)[len(system.A.terms) - len(modes.A) :]
-        of_E = system.E.waveforms.fourier(2 * N)[1:]
-        mixers = [-harmonics.convolved(unit, f, N) for f in of_A]
-        mixers += [rates[:, None] * harmonics.convolved(unit, f, N) for f in of_E]
-        return rates - modes.poles[:, None], mixers
+        if self._toeplitz is None or self._toeplitz[0] != N:
+            unit = np.eye(2 * N + 1)
+            of_A = -system.A.waveforms.fourier(2 * N)[len(system.A.terms) - len(modes.A) :]
+            series = (*of_A, *system.E.waveforms.fourier(2 * N)[1:])
+            self._toeplitz = N, [harmonics.convolved(unit, f, N) for f in series]
+        mixers, count = self._toeplitz[1], len(modes.A)
+        of_E = [rates[:, None] * mixer for mixer in mixers[count:]]
+        return rates - modes.poles[:, None], mixers[:count] + of_E
 
     def _by_mean(self, equation: Equation, adjoint: bool, most: int) -> tuple[Array, int]:
         shift, rhs, tol, border = equation
@@ -142,16 +146,16 @@ class DenseSolver:
         near = 0.0 if self.system.time_invariant else 0.02 * min(self.system.omega, sizes.max())
         near = max(near, EPSILON * sizes.max())
         weights = 1 / np.where(sizes > near, diagonal, near)
-        if border is None:
-            X = Y = np.zeros((0, rhs.size))
-        else:
+        if border is not None:
             X = np.array([modes.into(x, adjoint).ravel() for x in border[0]]) * near
             Y = np.array([modes.into(y, not adjoint).ravel() for y in border[1]]).conj()
 
         def apply(_: list[int], vectors: list[Array]) -> list[Array]:
             (x,) = vectors
             image = diagonal * x + modes.coupled(x, mixers, adjoint)
-            return [weights * (image + ((Y @ x.ravel()) @ X).reshape(x.shape))]
+            if border is not None:
+                image += ((Y @ x.ravel()) @ X).reshape(x.shape)
+            return [weights * image]
 
         (x,), (iterations,) = gmres(apply, [weights * modes.into(rhs, adjoint)], [tol], most)
         return modes.back(x, adjoint), iterations

@@ -29,17 +29,20 @@ class _Pairing(NamedTuple):
     own: Array
     other: Array
     partner: Array
+    identity: bool = False
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
+        if self.identity:
+            return x
         own, other = self.own, self.other
         if adjoint:
             own, other = own.conj(), other[self.partner].conj()
         return np.asarray(own[:, None] * x + other[:, None] * x[self.partner])
 
     def inverse(self) -> _Pairing:
-        own, other, partner = self
+        own, other, partner, identity = self
         determinants = own * own[partner] - other * other[partner]
-        return _Pairing(own[partner] / determinants, -other / determinants, partner)
+        return _Pairing(own[partner] / determinants, -other / determinants, partner, identity)
 
 
 class _Decomposition(NamedTuple):
@@ -117,7 +120,8 @@ def _general_modes(A: Array, E: Array | None) -> _Decomposition:
         if np.abs(np.diag(factors)).min() > 1 / _WORST_CONDITION:
             break
     W = scipy.linalg.lu_solve((factors, pivots), np.eye(n))
-    G = _Pairing(np.where(sign < 0, -1j, 1), np.where(sign < 0, 1j, sign), np.arange(n) + sign)
+    own, other = np.where(sign < 0, -1j, 1), np.where(sign < 0, 1j, sign)
+    G = _Pairing(own, other, np.arange(n) + sign, not sign.any())
     rest = [(0, 0, -nudge * W @ noise @ V)] if nudge else []
     return _Decomposition(poles, [W if E is None else W @ np.linalg.inv(E)], [V], G, rest)
 
