@@ -93,6 +93,8 @@ def test_pointwise_products_match_values_in_time():
     X, Y, weights = (harmonics.evaluate(v, 1.0, 0.3) for v in (x, y, c))
     inner = harmonics.pointwise_inner(system._core.team, x[:, rows], y[:, rows])
     np.testing.assert_allclose(harmonics.evaluate(inner, 1.0, 0.3), X.conj() @ Y.T, atol=1e-12)
+    inner = harmonics.pointwise_inner(system._core.team, x[:, rows], y[:, rows, :1])
+    np.testing.assert_allclose(harmonics.evaluate(inner, 1.0, 0.3), X.conj() @ y[..., 0].T)
     product = harmonics.pointwise_product(x[:, rows], c)
     expected = (weights.T @ X)[:, rows]
     np.testing.assert_allclose(harmonics.evaluate(product, 1.0, 0.3), expected, atol=1e-12)
