@@ -20,6 +20,7 @@ from ltpfloq.modes.line_search import LineSearch
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient
+from ltpfloq.system.harmonics import conjugated
 from ltpfloq.system.matrices import SparseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import Waveforms
@@ -56,11 +57,13 @@ def _is_conservative(system: PeriodicSystem) -> bool:
         return False
     half, probes = system.layout.size // 2, system.layout.random(3)
     probes[half:, :2], probes[:half, 2] = 0, 0  # two displacements and a velocity
-    times = np.array([0.0, 0.17, 0.41]) * system.period
-    forces = [system.A.apply_at(t, probes)[half:] for t in times]
-    work = system.team.sum(np.array([probes[:half].T @ f for f in forces], complex))
-    skew = abs(work[:, 0, 1] - work[:, 1, 0].conj()).max() > 1e-9 * abs(work[:, :2, :2]).max()
-    pulsing = abs(work[:, :, 2] - work[0, :, 2]).max() > 1e-9 * abs(work[:, :, 2]).max()
+    by_term = [probes[:half].T @ term.apply(probes)[half:] for term in system.A.terms]
+    # The harmonics of the work that the force of one probe does on another.
+    series = system.A.waveforms.fourier(system.A.bandwidth)
+    work = np.tensordot(system.team.sum(np.array(by_term, complex)), series, (0, 0))
+    skew = abs(work[0, 1] - conjugated(work[1, 0])).max() > 1e-9 * abs(work[:2, :2]).max()
+    varying = np.delete(work[:, 2], system.A.bandwidth, axis=1)
+    pulsing = abs(varying).max(initial=0.0) > 1e-9 * abs(work[:, 2]).max()
     return not (skew or pulsing)
 
 

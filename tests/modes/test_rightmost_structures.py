@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, linalg, sparse
 
 import ltpfloq as lf
-from ltpfloq.modes import head_start, leapfrog, rightmost
+from ltpfloq.modes import fast_suspects, head_start, leapfrog, rightmost
 from reference_systems import assert_exponents
 
 LEAPFROG = "damping no faster mode"
@@ -139,6 +139,19 @@ def test_many_fast_modes_are_a_doubt_unless_the_modulation_is_conservative(monke
             searched(np.eye(30), D, K, swing, 4.1, 2, complete=False)
     else:
         searched(np.eye(30), D, K, swing, 4.1, 2)
+
+
+@pytest.mark.parametrize("pulsed", ["tension", "follower", "damping"])
+def test_a_load_counts_in_whatever_part_of_the_period_it_acts(pulsed):
+    K, D, swing = string(4)
+
+    def late(t):
+        return float(0.6 < t % 1 < 0.8)
+
+    damping = [D, (D, late)] if pulsed == "damping" else D
+    stiffness = [K, (np.triu(swing) if pulsed == "follower" else swing, late)]
+    system = lf.LTPSystem.second_order(None, damping, stiffness, period=1.0)
+    assert fast_suspects._is_conservative(system._core) == (pulsed == "tension")
 
 
 def test_an_unstable_frozen_mode_that_cannot_be_followed_is_a_doubt():
