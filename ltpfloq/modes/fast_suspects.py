@@ -21,9 +21,7 @@ from ltpfloq.modes.resolution import Window
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.harmonics import conjugated
-from ltpfloq.system.matrices import SparseMatrix
-from ltpfloq.system.periodic import PeriodicSystem
-from ltpfloq.system.waveforms import Waveforms
+from ltpfloq.system.periodic import PeriodicSystem, constant_coefficient
 
 log = logging.getLogger("ltpfloq")
 
@@ -68,8 +66,9 @@ def _is_conservative(system: PeriodicSystem) -> bool:
 
 
 def _constant(system: PeriodicSystem, rows: Sparse, real: bool) -> Coefficient:
-    matrix = SparseMatrix(system.layout, rows.astype(float if real else complex))
-    return Coefficient([matrix], Waveforms.one(system.omega))
+    return constant_coefficient(
+        system.layout, rows.astype(float if real else complex), system.omega
+    )
 
 
 class FastSuspects:

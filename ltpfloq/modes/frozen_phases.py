@@ -11,10 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from ltpfloq.system.arrays import Array
-from ltpfloq.system.coefficient import Coefficient
-from ltpfloq.system.matrices import SparseMatrix, combined_rows
-from ltpfloq.system.periodic import PeriodicSystem
-from ltpfloq.system.waveforms import Waveforms
+from ltpfloq.system.matrices import combined_rows
+from ltpfloq.system.periodic import PeriodicSystem, constant_coefficient
 
 _SAMPLES = 64
 
@@ -51,5 +49,4 @@ class FrozenPhases:
         """Return the system with A frozen at a phase."""
         system = self._system
         rows = combined_rows(self._centres[phase], [term.rows() for term in system.A.terms])
-        frozen = Coefficient([SparseMatrix(system.layout, rows)], Waveforms.one(system.omega))
-        return replace(system, A=frozen)
+        return replace(system, A=constant_coefficient(system.layout, rows, system.omega))

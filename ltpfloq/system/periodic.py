@@ -9,7 +9,7 @@ import numpy as np
 
 from ltpfloq.errors import InputError
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient, Port, affine_terms
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import DenseMatrix, SparseMatrix
@@ -17,9 +17,14 @@ from ltpfloq.system.team import Team
 from ltpfloq.system.waveforms import Waveforms
 
 
+def constant_coefficient(layout: Layout, rows: Sparse, omega: float) -> Coefficient:
+    """Return the coefficient that has these local rows at all times."""
+    return Coefficient([SparseMatrix(layout, rows)], Waveforms.one(omega))
+
+
 def identity_mass(layout: Layout, omega: float) -> Coefficient:
     """Return E = I."""
-    return Coefficient([SparseMatrix(layout, layout.identity())], Waveforms.one(omega))
+    return constant_coefficient(layout, layout.identity(), omega)
 
 
 @dataclass(frozen=True, eq=False)
