@@ -2,7 +2,7 @@
 
 There are two kinds. One flutters under a pulsing load, and so is unstable with the coefficients
 frozen at some time. The other resonates with a neighbour whose frequency differs by a multiple of
-ω, which takes light damping and a modulation that is not conservative.
+ω, which takes a modulation that is not conservative, and damping that is light or slow beside ω.
 """
 
 import logging
@@ -14,18 +14,22 @@ import numpy as np
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
-from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.implicit_steps import highest_strong_harmonic
 from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.line_search import LineSearch
 from ltpfloq.modes.resolution import Window
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.harmonics import conjugated
+from ltpfloq.system.matrices import combined_rows
 from ltpfloq.system.periodic import PeriodicSystem, constant_coefficient
 
 log = logging.getLogger("ltpfloq")
 
-LIGHT = 0.01  # a damping ratio
+LIGHT, WIDEST = 0.01, 0.3  # damping ratios
+# Two modes that are stable when frozen gain at most about 0.3 (a cosine) or 0.4 (a square wave)
+# times the frequency of the modulation from a resonance.
+GAIN = 0.5
 MOST_PHASES = 4
 # A search with more suspects than the first is in doubt anyway, so only the second are followed.
 MOST_FOLLOWED, SOME_FOLLOWED = 12, 4
@@ -93,34 +97,54 @@ class FastSuspects:
         system = self._leaders.system
         for t in _extreme_times(system):
             A, E = (_constant(system, M.at(t), M.real) for M in (system.A, system.E))
-            self._follow(replace(system, A=A, E=E), turn=1, effort=0.1)
+            self._follow(*self._unstable_modes(replace(system, A=A, E=E), effort=0.1))
         if _is_conservative(system):
             return
-        E = _constant(system, system.E.harmonic(0), system.E.real)
-        # Turning the spectrum about the origin brings lightly damped modes across the axis.
-        for turn in np.exp([-1j * LIGHT] if system.real else [-1j * LIGHT, 1j * LIGHT]):
-            A = _constant(system, turn * system.A.harmonic(0), False)
-            if not self._follow(replace(system, A=A, E=E), turn, effort=0.5):
-                self.doubt = "too many are lightly damped to see whether the modulation feeds one"
+        if not self._follow(*self._resonant_modes()):
+            self.doubt = "too many are lightly damped to see whether the modulation feeds one"
 
-    def _follow(self, exposing: PeriodicSystem, turn: complex, effort: float) -> bool:
-        """Follow its fast unstable modes. False if there may be more of them."""
-        blocks, settled = self._unstable_modes(exposing, effort)
+    def _resonant_modes(self) -> tuple[list[Guess], bool]:
+        """The mean system's modes that a resonance may feed, and whether those are all."""
+        system = self._leaders.system
+        gain = GAIN * system.omega * highest_strong_harmonic(system)
+        # One wedge holds both kinds and no slow diffusion, but in a structure it holds too much.
+        ratio = float(np.clip(gain / self._reach, LIGHT, WIDEST))
+        found, settled = self._mean_modes(ratio, 0.0, effort=0.1)
+        if not settled:
+            found, settled = self._mean_modes(LIGHT, gain, effort=0.5)
+        return [g for g in found if -g.exponent.real < max(gain, LIGHT * abs(g.exponent))], settled
+
+    def _mean_modes(self, ratio: float, decay: float, effort: float) -> tuple[list[Guess], bool]:
+        """Those that decay more slowly than `decay` plus `ratio` times their frequency."""
+        system, found, settled = self._leaders.system, [], True
+        mass = system.E.harmonic(0)
+        shifted = combined_rows([1, decay], [system.A.harmonic(0), mass])
+        E = _constant(system, mass, system.E.real)
+        # Turning the spectrum about the origin brings lightly damped modes across the axis.
+        for turn in np.exp([-1j * ratio] if system.real else [-1j * ratio, 1j * ratio]):
+            exposing = replace(system, A=_constant(system, turn * shifted, False), E=E)
+            guesses, whole = self._unstable_modes(exposing, effort)
+            found += [replace(g, exponent=g.exponent / turn - decay) for g in guesses]
+            settled = settled and whole
+        return found, settled
+
+    def _follow(self, guesses: list[Guess], settled: bool) -> bool:
+        """Follow the fast ones. False if they are too many for that, or not all known."""
+        real = self._leaders.system.real
         guesses = [
-            Guess(block.exponent / turn, block.right[j : j + 1])
-            for block in sorted(blocks, key=lambda block: -block.exponent.real)
-            if abs(block.exponent) > self._reach and (block.exponent.imag >= 0 or not exposing.real)
-            for j in range(block.size)
+            guess
+            for guess in guesses
+            if abs(guess.exponent) > self._reach and (guess.exponent.imag >= 0 or not real)
         ]
-        most = MOST_FOLLOWED if settled and len(guesses) <= MOST_FOLLOWED else SOME_FOLLOWED
+        few = settled and len(guesses) <= MOST_FOLLOWED
+        most = MOST_FOLLOWED if few else SOME_FOLLOWED
         for number, guess in enumerate(guesses[: most + 1]):
             if number == most or not self._is_cleared(guess):
                 self.doubt = f"the modulation may make one near {guess.exponent:.4g} unstable"
-        return settled
+        return few
 
-    def _unstable_modes(
-        self, system: PeriodicSystem, effort: float
-    ) -> tuple[list[ModeBlock], bool]:
+    def _unstable_modes(self, system: PeriodicSystem, effort: float) -> tuple[list[Guess], bool]:
+        """Those of a constant system, the most unstable first, and whether they are all."""
         with ExitStack() as stack:
             window = stack.enter_context(Window(system, self._engine, 0, None, self._solver))
             found, line = Leaders(window, MOST_FOLLOWED, 1e-6), None
@@ -130,7 +154,13 @@ class FastSuspects:
             except ConvergenceError as error:
                 log.info("a search for fast modes failed: %s", error)
             self.solves += search.solves + window.solves
-        return [b for b in found.collection.blocks if b.exponent.real > b.error], line is not None
+        guesses = [
+            Guess(block.exponent, block.right[j : j + 1])
+            for block in sorted(found.collection.blocks, key=lambda block: -block.exponent.real)
+            if block.exponent.real > block.error
+            for j in range(block.size)
+        ]
+        return guesses, line is not None
 
     def _is_cleared(self, guess: Guess) -> bool:
         """Find the modes that make up a guess, which may blend a growing one with its twin."""

@@ -1,6 +1,6 @@
 """Steps for an approximate period map of any assembled system, however stiff.
 
-The coefficients are averaged over pieces of the period, and each piece takes a few steps with one
+The coefficients are held over pieces of the period, and each piece takes a few steps with one
 factorisation.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ltpfloq.engines.protocols import Engine, SpatialSolver
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.matrices import SparseMatrix, combined_rows
 from ltpfloq.system.periodic import PeriodicSystem
@@ -41,27 +41,29 @@ class Scheme:
         return np.linalg.solve(series, [1 / factorial(k) for k in orders])
 
 
+BACKWARD_EULER = Scheme(1.0, 1, 0.03)
 SECOND_ORDER = Scheme(1 - np.sqrt(0.5), 2, 0.5)
 # For lightly damped modes, whose resonances a small error in frequency would detune.
 FOURTH_ORDER = Scheme(0.25, 5, 1.0)
 
 
-def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
-    """How many pieces to cut the period into, and whether that follows the coefficients."""
+def highest_strong_harmonic(system: PeriodicSystem) -> int:
+    """The highest harmonic of A or E that has a tenth of the size of its waveform's largest."""
     highest = 1
     for coefficient in (system.A, system.E):
         if not coefficient.constant:
             sizes = abs(coefficient.waveforms.fourier(coefficient.bandwidth))[1:]
             strong = (sizes >= 0.1 * sizes.max(axis=1, keepdims=True)).any(axis=0)
             highest = max(highest, int(abs(harmonics.orders(coefficient.bandwidth)[strong]).max()))
+    return highest
+
+
+def pieces_for(system: PeriodicSystem) -> tuple[int, bool]:
+    """How many pieces to cut the period into, and whether that follows the coefficients."""
+    highest = highest_strong_harmonic(system)
     affordable = MOST_ROWS // int(np.diff(system.layout.offsets).max())
     pieces = int(max(8, min(max(24, 8 * highest), 128, affordable)))
     return pieces, bool(pieces >= 4 * highest)
-
-
-def _averaged(coefficient: Coefficient, start: float, span: float) -> Sparse:
-    weights = coefficient.weights(start + span * (np.arange(16) + 0.5) / 16).mean(axis=1)
-    return combined_rows(weights, [term.rows() for term in coefficient.terms])
 
 
 class ImplicitSteps:
@@ -72,7 +74,7 @@ class ImplicitSteps:
         self._system, self._centre = system, centre
         self.pieces, self.follows_coefficients = pieces_for(system)
         self.ringing = bool((abs(expected.imag) > 3 * abs(expected.real)).any())
-        self._scheme = FOURTH_ORDER if self.ringing or not len(expected) else SECOND_ORDER
+        self._scheme = self._scheme_for(expected)
         steps = 1.5 * abs(expected - centre) * system.period / self._scheme.radius
         self.substeps = int(np.ceil(steps[steps <= MOST_STEPS].max(initial=1) / self.pieces))
         self._step = system.period / (self.pieces * self.substeps)
@@ -81,13 +83,28 @@ class ImplicitSteps:
         self._factors: list[SpatialSolver] = []
         self._masses: list[SparseMatrix] = []
 
+    def _scheme_for(self, expected: Array) -> Scheme:
+        return FOURTH_ORDER if self.ringing or not len(expected) else SECOND_ORDER
+
+    def _held(self, coefficient: Coefficient) -> Array:
+        """The waveforms on each piece: in its middle, unless those values miss their means.
+
+        An average smears a stiff direction that turns over the slow ones, and damps their modes.
+        """
+        times = (np.arange(17 * self.pieces) + 0.5) * self._system.period / (17 * self.pieces)
+        weights = coefficient.weights(times).reshape(-1, self.pieces, 17)
+        middles, means = weights[..., 8], weights.mean(axis=2)
+        aliased = abs((middles - means).mean(axis=1)) > 1e-3 * abs(weights).max(axis=(1, 2))
+        return np.asarray(np.where(aliased[:, None], means, middles))
+
     def factorise(self, engine: Engine, solver: object, stack: ExitStack) -> None:
         system = self._system
-        span, pole = system.period / self.pieces, 1 / (self._scheme.gamma * self._step)
+        pole = 1 / (self._scheme.gamma * self._step)
+        held = [(self._held(M), [term.rows() for term in M.terms]) for M in (system.A, system.E)]
         # Whether the entries are complex must not depend on which rows a rank owns.
         kind = float if system.real else complex
         for j in range(self.pieces):
-            A, E = (_averaged(M, j * span, span) for M in (system.A, system.E))
+            A, E = (combined_rows(weights[:, j], terms) for weights, terms in held)
             rows = combined_rows([pole + self._centre, -1], [E, A]).astype(kind)
             self._factors.append(stack.enter_context(engine.factor(system.layout, rows, solver)))
             if j == 0 or not system.E.constant:
@@ -107,6 +124,27 @@ class ImplicitSteps:
             x = total
             yield x
 
-    def frequency(self, seen: float) -> float:
+    def exponent(self, seen: complex) -> complex:
         """The same, since a mode that the steps do not follow is damped away."""
         return seen
+
+
+class EulerSteps(ImplicitSteps):
+    """One backward Euler step a piece, which is rough but follows any slowly varying solution.
+
+    Longer holds let stiff states settle in each piece. They then lose a slow mode that lives on
+    the lag of those states, as in Vinograd's example, where A(t) is far from normal and turns.
+    """
+
+    def __init__(self, system: PeriodicSystem, centre: float) -> None:
+        super().__init__(system, np.zeros(0), centre)
+
+    def _scheme_for(self, expected: Array) -> Scheme:
+        return BACKWARD_EULER
+
+    def _held(self, coefficient: Coefficient) -> Array:
+        return coefficient.weights(np.arange(1, self.pieces + 1) * self._step)
+
+    def exponent(self, seen: complex) -> complex:
+        """The exponent of a mode that a step multiplies by exp(seen × step)."""
+        return complex(self._centre - np.expm1((self._centre - seen) * self._step) / self._step)

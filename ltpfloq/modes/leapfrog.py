@@ -149,6 +149,6 @@ class Leapfrog:
             q += drift * v
             yield gain**number * x
 
-    def frequency(self, seen: float) -> float:
-        """The frequency of a mode that turns at the rate `seen` in these steps."""
-        return float(2 / self._step * np.sin(seen * self._step / 2))
+    def exponent(self, seen: complex) -> complex:
+        """The exponent of a mode that grows and turns at the rate `seen` in these steps."""
+        return complex(seen.real, 2 / self._step * np.sin(seen.imag * self._step / 2))

@@ -41,8 +41,8 @@ class Steps(Protocol):
     def states(self, piece: int, x: Array, level: float) -> Iterator[Array]:
         """The state after each step of a piece, less the growth exp(level t)."""
 
-    def frequency(self, seen: float) -> float:
-        """The frequency of a mode that turns at the rate `seen` in these steps."""
+    def exponent(self, seen: complex) -> complex:
+        """The exponent of a mode that grows and turns at the rate `seen` in these steps."""
 
 
 class PeriodMap:
@@ -88,6 +88,28 @@ class PeriodMap:
             if leaders.collection.count == before:
                 return False
         return False
+
+    def cross_check(self, engine: Engine) -> None:
+        """Follow the largest multipliers for as long as they prove to be wanted.
+
+        For first-order steps, which are too rough to show that none is left.
+        """
+        leaders = self.leaders
+        failures, discrepancy = leaders.failures, leaders.discrepancy
+        leaders.failures = []
+        # Such steps damp a mode that turns with the coefficients by about this much.
+        margin = self.system.omega * np.pi / self.pieces
+
+        def wanted(exponent: complex) -> bool:
+            return exponent.real >= min(leaders.cut, max(leaders.cut, 0.0) - margin)
+
+        for number in range(MOST_ROUNDS):
+            cut = leaders.cut
+            leaders.follow(self._guesses(engine, number) or [], wanted)
+            if leaders.cut <= cut:
+                break
+        serious = [z for z in leaders.failures if z.real > min(leaders.cut + margin, 0.0)]
+        leaders.failures, leaders.discrepancy = failures + serious, discrepancy
 
     def _calibrate(self) -> None:
         """Learn how far the map's growth rates are off, from the modes that are known already."""
@@ -159,6 +181,5 @@ class PeriodMap:
         right = harmonics.from_samples(periodic[None], self.pieces // 2 - 1)
         energy = harmonic_energy(system.team, right)
         depth = abs(harmonics.orders(harmonics.depth(right))[energy >= 1e-7 * energy.sum()]).max()
-        seen = level + logarithm / system.period
-        exponent = complex(seen.real, self.steps.frequency(seen.imag))
+        exponent = self.steps.exponent(level + logarithm / system.period)
         return Guess(exponent, harmonics.resized(right, int(depth)).copy())

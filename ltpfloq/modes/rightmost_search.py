@@ -14,10 +14,10 @@ from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.constraints import with_constraints_known
 from ltpfloq.modes.fast_suspects import FastSuspects
 from ltpfloq.modes.head_start import modes_resembling
-from ltpfloq.modes.implicit_steps import ImplicitSteps
+from ltpfloq.modes.implicit_steps import EulerSteps, ImplicitSteps
 from ltpfloq.modes.leaders import Guess, Leaders
 from ltpfloq.modes.leapfrog import Leapfrog
-from ltpfloq.modes.line_search import LineSearch
+from ltpfloq.modes.line_search import LineSearch, fastest_rate
 from ltpfloq.modes.period_map import PeriodMap
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.resolution import Window
@@ -175,6 +175,12 @@ def _search_periodic(
             stepped = PeriodMap(leaders, steps, centre).search(engine, request)
             stepped = stepped and steps.follows_coefficients
             reach, solves = steps.reach if stepped else 0.0, steps.solves
+        if stepped and reach < fastest_rate(system):
+            steps = EulerSteps(system, centre)
+            with ExitStack() as factors:
+                steps.factorise(engine, solver, factors)
+                PeriodMap(leaders, steps, centre).cross_check(engine)
+                solves += steps.solves
     follow_mean(reach)
     if reach < sweeps.highest and leaders.cut > -np.inf and (line is None or line > leaders.cut):
         line = None

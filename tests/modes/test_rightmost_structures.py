@@ -126,6 +126,33 @@ def test_two_fast_modes_that_resonate_at_the_difference_of_their_frequencies(eng
     assert (modes.verdict, modes.complete) == ("unstable", True)
 
 
+@pytest.mark.parametrize(("coupling", "verdict"), [(28.0, "unstable"), (20.0, "stable")])
+@pytest.mark.parametrize("crowded", [False, True])
+def test_such_a_resonance_beats_more_damping_if_the_modulation_is_fast(
+    monkeypatch, coupling, verdict, crowded
+):
+    """The damping ratio is 1.2%. Where the wide search fails, a narrower one must do."""
+    if crowded:
+        search = fast_suspects.FastSuspects._mean_modes
+        monkeypatch.setattr(
+            fast_suspects.FastSuspects,
+            "_mean_modes",
+            lambda self, ratio, decay, effort: (
+                search(self, ratio, decay, effort) if decay else ([], False)
+            ),
+        )
+    K, D, swing = string(8)
+    follower = 2060 * coupling * np.array([[0, 1], [-1, 0]])
+    parts = [(D, 24 * np.eye(2)), (K, np.diag([1000.0, 1060.0]) ** 2), (swing, follower)]
+    D, K, swing = (linalg.block_diag(*pair) for pair in parts)
+    for frozen in (K - swing, K + swing):
+        assert true_exponents(np.eye(10), D, frozen, 0 * swing, 60.0)[0].real < 0
+    modes = lf.rightmost_modes(first_order(D, K, swing, 60.0), 2)
+    expected = true_exponents(np.eye(10), D, K, swing, 60.0)[:2]
+    assert_exponents(modes.exponents, expected, omega=60.0, absolute=True, ordered=False)
+    assert (modes.verdict, modes.complete) == (verdict, True)
+
+
 @pytest.mark.parametrize("skew", [0.0, 0.5])
 def test_many_fast_modes_are_a_doubt_unless_the_modulation_is_conservative(monkeypatch, skew):
     monkeypatch.setattr(leapfrog, "MOST_STEPS", (0, 0))
