@@ -13,8 +13,9 @@ from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.candidates import DOUBT
 from ltpfloq.modes.constraints import with_constraints_known
-from ltpfloq.modes.expansion import interpolate, sampled
+from ltpfloq.modes.expansion import SPLITTING, interpolate, sampled
 from ltpfloq.modes.findings import Findings
+from ltpfloq.modes.interior_probes import InteriorSurvey
 from ltpfloq.modes.multiplicity import LARGEST_EIGENSPACE, twin
 from ltpfloq.modes.probing import AxisSurvey
 from ltpfloq.modes.pursuit import Pursuit
@@ -60,6 +61,7 @@ class _Search:
         self.system, self.window, self.findings, self.model = window.system, window, findings, model
         self.pursuit = Pursuit(window, findings, model)
         self.survey: AxisSurvey | None = None
+        self.interior: InteriorSurvey | None = None
         self.whole: list[ModeBlock] = []
         self.doubts: list[str] = []
 
@@ -83,6 +85,7 @@ class _Search:
         return (
             pursuit.step()
             or self.probe()
+            or self.probe_interior()
             or pursuit.recover()
             or pursuit.step(thorough=True)
             or self.complete_eigenspace()
@@ -126,6 +129,22 @@ class _Search:
             if projection.size == size:
                 survey.give_up(sample)
                 model.record.confirm(band.peaks(spectrum))
+            model.make_room(shift)
+        return True
+
+    def probe_interior(self) -> bool:
+        """Spend an iteration among the fast modes, where some may cancel. False if that is done."""
+        findings, window, model = self.findings, self.window, self.model
+        if not 0 < findings.threshold < np.inf or model.is_exhausted():
+            return False
+        survey = self.interior = self.interior or InteriorSurvey(window)
+        if not survey.open:
+            return False
+        shift = survey.next_shift()
+        findings.record(shift)
+        sample = sampled(window, model.projection, shift)
+        if not survey.clears(sample, findings.threshold):
+            interpolate(window, model.projection, sample, SPLITTING)
             model.make_room(shift)
         return True
 

@@ -6,7 +6,6 @@ import pytest
 import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.modes import pursuit, ritz_search
-from reference_systems.plain import Box
 
 slow = pytest.mark.slow
 
@@ -77,18 +76,22 @@ def test_a_fast_mode_among_many_weak_ones(seed, n, options):
     ref.assert_exponents(modes.exponents, made.exponents[:10], omega=made.plain.omega)
 
 
-@slow
-def test_ill_conditioned_modes_that_cancel_are_ranked_where_that_is_affordable():
-    """No probe of this flow's response shows them, so the default has to be the dense method."""
-    box, generator = Box(28), np.random.default_rng(3)
-    x, y = box.points
-    width = 10 ** generator.uniform(-2.7, -1.7)
-    centres = generator.uniform(0.1, 0.9, (3, 2))
-    ports = np.array([np.exp(-((x - a) ** 2 + (y - b) ** 2) / width) for a, b in centres])
-    aspect, drift, speed = generator.uniform([1.1, 0, 0.1], [1.9, 0.3, 0.6])
-    u, v = np.sin(np.pi * x) * np.cos(np.pi * y), -np.cos(np.pi * x) * np.sin(np.pi * y)
-    A = 0.02 * (box.second[0] + aspect * box.second[1]) + speed * box.adv(u + drift, v)
-    plain = ref.Plain({0: A}, ports[:2].T, ports[2:])
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [(8, "sadpa"), pytest.param(3, "sadpa", marks=slow), pytest.param(3, "auto", marks=slow)],
+)
+def test_ill_conditioned_modes_that_cancel_on_the_imaginary_axis(seed, method):
+    plain = ref.steady_flow(28, seed)
     truth = ref.hill_modes(plain, 0)
     assert truth.exponents[0].real < -60
-    ref.assert_exponents(lf.dominant_modes(plain.system(), 3).exponents, truth.exponents[:3])
+    modes = lf.dominant_modes(plain.system(), 3, method=method)
+    ref.assert_exponents(modes.exponents[:3], truth.exponents[:3])
+
+
+@slow
+@pytest.mark.mpi
+def test_the_default_finds_them_beyond_the_dense_method(engine):
+    plain = ref.steady_flow(40, 3)
+    truth = ref.hill_modes(plain, 0).exponents[:10]
+    assert truth.real.min() < -130
+    ref.assert_exponents(lf.dominant_modes(plain.system(engine=engine)).exponents[:10], truth)

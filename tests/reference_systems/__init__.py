@@ -32,6 +32,7 @@ from .plain import (
     point_heat,
     pulsed_exponents,
     pulsed_matrices,
+    steady_flow,
     stirred3d_matrices,
     stirred_matrices,
 )
@@ -67,6 +68,7 @@ __all__ = [
     "public_matrices",
     "pulsed_exponents",
     "pulsed_matrices",
+    "steady_flow",
     "stiff",
     "stirred3d_matrices",
     "stirred_matrices",

@@ -96,6 +96,19 @@ def stirred_matrices(m, stir=1.0):
     return Plain(A, box.B, box.C, 2 * pi)
 
 
+def steady_flow(m, seed):
+    """A random steady flow. Its fast modes are very ill-conditioned, and may be dominant."""
+    box, generator = Box(m), np.random.default_rng(seed)
+    x, y = box.points
+    width = 10 ** generator.uniform(-2.7, -1.7)
+    centres = generator.uniform(0.1, 0.9, (3, 2))
+    ports = np.array([np.exp(-((x - a) ** 2 + (y - b) ** 2) / width) for a, b in centres])
+    aspect, drift, speed = generator.uniform([1.1, 0, 0.1], [1.9, 0.3, 0.6])
+    u, v = sin(pi * x) * cos(pi * y), -cos(pi * x) * sin(pi * y)
+    A = 0.02 * (box.second[0] + aspect * box.second[1]) + speed * box.adv(u + drift, v)
+    return Plain({0: A}, ports[:2].T, ports[2:])
+
+
 def stirred3d_matrices(m, stir=1.0):
     box = Box(m, 3)
     x, y, z = (pi * coordinate for coordinate in box.points)
