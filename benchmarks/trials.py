@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 import reference_systems as ref
 from benchmarks import DATA, scoring
 from benchmarks.problems import COUNT
+from reference_systems.turning import J, shear, stiff_direction, turning
 
 SIZES = (4, 12, 30, 80, 8, 20, 150, 6, 16, 50, 12)
 # Every 17th system has this many states instead, if periodic and if not: beyond dense methods.
@@ -19,6 +21,8 @@ LARGE_PUBLIC = ("rail_5177", "rail_20209", "bips98_606", "mna1")
 # Rounding steers a search on these two, so each is also run with its states in other orders.
 RENUMBERED = [f"{name}/{seed}" for name in ("bips98_606", "mna1") for seed in range(1, 9)]
 PLATES = [f"plate/{seed}" for seed in range(8)]
+FLOWS = [f"flow/{seed}" for seed in range(100, 130)]
+TURNING = [f"turning/{seed}" for seed in range(20)]
 PERIODIC_MODELS = ("paper", "stirred16", "stirred100", "pulsed12", "membrane11")
 
 
@@ -47,7 +51,8 @@ class Trial:
 def names(random):
     """The names of `random` manufactured systems, the models, and the public ones if present."""
     public = [*LARGE_PUBLIC, *RENUMBERED, *SMALL_PUBLIC, "cart3"] if DATA.is_dir() else []
-    return [*public, *PERIODIC_MODELS, *PLATES, "penzl", "stokes", *map(str, range(random))]
+    models = [*PERIODIC_MODELS, *PLATES, *FLOWS, *TURNING, "penzl", "stokes"]
+    return [*public, *models, *map(str, range(random))]
 
 
 def _manufactured(seed):
@@ -75,6 +80,26 @@ def _plate(seed):
     return Trial(f"point_heat({m}), seed {seed}", plain.system, truth, plain, False, exact=True)
 
 
+def _flow(seed):
+    plain = ref.steady_flow(35, seed)
+    return Trial(f"steady_flow(35, {seed})", plain.system, ref.hill_modes(plain, 0), plain)
+
+
+def _turning(seed):
+    """A stiff block that turns and may grow, unseen by the ports, beside 600 decaying states."""
+    generator = np.random.default_rng(seed)
+    size, growth = 10 ** generator.uniform([1.5, -1.3], [4, 0.7])
+    block, growth = (stiff_direction, shear)[seed % 2](size), growth * (1 if seed % 5 else -1)
+    steady = -0.1 * np.arange(1.0, 601) ** 2
+    A = {k: sparse.csr_matrix(M) for k, M in turning(block, growth, np.diag(steady)).items()}
+    port = np.append(np.ones(len(steady)), [0, 0])
+    own = np.linalg.eigvals(block + J)
+    exponents = np.append(steady, own + growth - own.real.max() + 1j)
+    truth = ref.Truth(exponents, port / abs(exponents.real))
+    build = ref.Plain(A, port[:, None], port[None], 2.0).system
+    return Trial(f"turning, seed {seed}", build, truth, comparison={"omega": 2.0})
+
+
 def _listed(name, seed=None):
     listed = ref.REFERENCES[name]
     ranks = -np.floor(np.cumsum(listed.exponents.imag >= 0)) * listed.ranked
@@ -99,6 +124,7 @@ def trial(name):
         truth = ref.hill_modes(plain, 0)
         truth.dominance[truth.dominance < 1e-11 * truth.dominance[0]] = 0  # LAPACK's noise
         return Trial(name, plain.system, truth, plain)
-    if name in PLATES:
-        return _plate(int(name.partition("/")[2]))
+    kind, _, seed = name.partition("/")
+    if make := {"plate": _plate, "flow": _flow, "turning": _turning}.get(kind):
+        return make(int(seed))
     return _listed(*name.split("/"))
