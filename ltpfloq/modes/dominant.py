@@ -38,7 +38,7 @@ from ltpfloq.system.threads import one_blas_thread
 
 # Operations, as `floquet_work` counts them, up to which all modes are computed densely.
 _DENSE_WORK = 1e10
-# The same where SADPA would be next, but cannot see ill-conditioned modes that cancel each other.
+# The same where SADPA would be next, but may not see ill-conditioned modes that cancel each other.
 _DENSE_WORK_IF_NONNORMAL = 1.5e11
 
 

@@ -14,8 +14,6 @@ from ltpfloq.modes.symmetric_projection import is_symmetric
 PROBES = 10
 # A probe's distance from the axis, and the last one's from the origin, as shares of their scales.
 TILT, EXTENT = 0.003, 0.75
-# A mismatch of this share of the last wanted dominance is followed up.
-MISMATCH = 1.0
 
 
 class InteriorSurvey:
@@ -30,7 +28,6 @@ class InteriorSurvey:
         # A mass matrix has eigenvalues below its row sums.
         self._spacing = EXTENT * system.rate * (1 if system.unit_mass else 2) / PROBES
         self.open = [(k * self._spacing, True) for k in np.arange(1, PROBES + 1) if applies]
-        self.probes = 0
 
     def next_shift(self) -> complex:
         return complex(-1, TILT) * self.open[0][0]
@@ -38,8 +35,7 @@ class InteriorSurvey:
     def clears(self, sample: Sample, threshold: float) -> bool:
         """Judge the sample at the next shift, which is then done with."""
         rate, coarse = self.open.pop(0)
-        self.probes += 1
-        if sample.error <= max(MISMATCH * threshold, 1e-13 * sample.scale):
+        if sample.error <= max(threshold, 1e-13 * sample.scale):
             return True
         if coarse:
             self.open[:0] = [(rate + side * self._spacing / 3, False) for side in (-1, 1)]

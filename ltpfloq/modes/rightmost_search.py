@@ -127,6 +127,23 @@ def _search_by_leapfrog(
     return None
 
 
+def _search_by_implicit_steps(
+    leaders: Leaders, engine: Engine, request: SearchRequest, steps: ImplicitSteps, centre: float
+) -> tuple[bool, int]:
+    """Whether the period map settles what its steps resolve, and the solves that it took."""
+    with ExitStack() as factors:
+        steps.factorise(engine, request.solver, factors)
+        settled = PeriodMap(leaders, steps, centre).search(engine, request)
+    settled = settled and steps.follows_coefficients
+    if not settled or steps.reach >= fastest_rate(leaders.system):
+        return settled, steps.solves
+    euler = EulerSteps(leaders.system, centre)
+    with ExitStack() as factors:
+        euler.factorise(engine, request.solver, factors)
+        PeriodMap(leaders, euler, centre).cross_check(engine)
+    return True, steps.solves + euler.solves
+
+
 def _search_periodic(
     leaders: Leaders, engine: Engine, request: SearchRequest, stack: ExitStack
 ) -> tuple[bool, str, int]:
@@ -170,17 +187,8 @@ def _search_periodic(
     if system.assembled:
         steps = ImplicitSteps(system, leading, centre)
         follow_mean(steps.reach)
-        with ExitStack() as factors:
-            steps.factorise(engine, solver, factors)
-            stepped = PeriodMap(leaders, steps, centre).search(engine, request)
-            stepped = stepped and steps.follows_coefficients
-            reach, solves = steps.reach if stepped else 0.0, steps.solves
-        if stepped and reach < fastest_rate(system):
-            steps = EulerSteps(system, centre)
-            with ExitStack() as factors:
-                steps.factorise(engine, solver, factors)
-                PeriodMap(leaders, steps, centre).cross_check(engine)
-                solves += steps.solves
+        stepped, solves = _search_by_implicit_steps(leaders, engine, request, steps, centre)
+        reach = steps.reach if stepped else 0.0
     follow_mean(reach)
     if reach < sweeps.highest and leaders.cut > -np.inf and (line is None or line > leaders.cut):
         line = None

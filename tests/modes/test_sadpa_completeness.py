@@ -85,7 +85,8 @@ def test_ill_conditioned_modes_that_cancel_on_the_imaginary_axis(seed, method):
     truth = ref.hill_modes(plain, 0)
     assert truth.exponents[0].real < -60
     modes = lf.dominant_modes(plain.system(), 3, method=method)
-    ref.assert_exponents(modes.exponents[:3], truth.exponents[:3])
+    splits_a_pair = np.isclose(truth.exponents[2], truth.exponents[3].conjugate())
+    ref.assert_exponents(modes.exponents, truth.exponents[: 3 + splits_a_pair])
 
 
 @slow
