@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ltpfloq.dense.solver import DenseSolver
 from ltpfloq.engines.protocols import ShiftedSolver
-from ltpfloq.engines.scipy.dense_solver import DenseSolver
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.spatial_basis import SpatialBasis
 from ltpfloq.system.arrays import EPSILON, Array

@@ -1,9 +1,9 @@
 """The dense baseline: the full Floquet transformation of a small system."""
 
+from ltpfloq.dense.floquet import floquet_blocks
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.floquet import floquet_blocks
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
 from ltpfloq.modes.result import Modes, assemble_modes
 from ltpfloq.system.arguments import one_of

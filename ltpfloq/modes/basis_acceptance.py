@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ltpfloq.dense.newton import Track
+from ltpfloq.dense.spectral_blocks import spectral_blocks
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.findings import UNRESOLVED
-from ltpfloq.modes.newton_tracks import Track
 from ltpfloq.modes.ranking import Ranked, ranked
 from ltpfloq.modes.refinement import refine
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.residual import mode_rate
-from ltpfloq.modes.spectral_blocks import spectral_blocks
 from ltpfloq.modes.verification import measured, verified
 from ltpfloq.system.periodic import PeriodicSystem
 

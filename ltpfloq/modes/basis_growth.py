@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from ltpfloq.dense.solver import DenseSolver
 from ltpfloq.engines.protocols import Engine, SpatialSolver
-from ltpfloq.engines.scipy.dense_solver import DenseSolver
 from ltpfloq.modes.basis_residuals import BasisResiduals
 from ltpfloq.modes.frozen_phases import FrozenPhases
 from ltpfloq.modes.spatial_basis import SpatialBasis

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.engines.scipy.dense_sweep import dense_terms
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.spatial_basis import SpatialBasis

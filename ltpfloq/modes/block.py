@@ -37,6 +37,7 @@ class ModeBlock:
         residual: the larger of the left and right relative residuals.
         error: an estimate of the absolute error of the exponents.
         basis: see `right`.
+        left_basis: that of `left`, if it is another one.
         outside: the part of `residual` beyond harmonic N, which only a larger N can reduce.
         model_error: the part of `error` that is due to uncertain coefficients.
         scales: the row and column scales of the system in which the block was computed. They are
@@ -52,6 +53,7 @@ class ModeBlock:
     outside: float = 0.0
     model_error: float = 0.0
     scales: tuple[Array, Array] | None = None
+    left_basis: Basis | None = None
 
     @property
     def size(self) -> int:
@@ -107,11 +109,20 @@ class ModeBlock:
         """Turn a block of a system projected on `basis` into a block of the system itself."""
         return replace(self, basis=basis, residual=residual, error=error)
 
+    def basis_of(self, left: bool) -> Basis | None:
+        """The basis in which `right`, or `left`, holds coordinates."""
+        return self.left_basis if left and self.left_basis is not None else self.basis
+
+    def at(self, t: float, omega: float, left: bool = False) -> Array:
+        """P(t) or Q(t): this rank's rows x r."""
+        values = harmonics.evaluate(self.left if left else self.right, omega, np.array([t]))
+        return self.rows_of(values, left)[..., 0].T
+
     def rows_of(self, coordinates: Array, left: bool = False) -> Array:
         """This rank's rows of an array that is stored like `right` (or `left`) on axis -2."""
-        if self.basis is None:
+        if (basis := self.basis_of(left)) is None:
             return coordinates
-        local = self.basis.lift(coordinates)
+        local = basis.lift(coordinates)
         return local if self.scales is None else local * self.scales[0 if left else 1][:, None]
 
     def lifted(self) -> "ModeBlock":
@@ -119,4 +130,4 @@ class ModeBlock:
         if self.basis is None:
             return self
         right, left = self.rows_of(self.right), self.rows_of(self.left, left=True)
-        return replace(self, right=right, left=left, basis=None)
+        return replace(self, right=right, left=left, basis=None, left_basis=None)

@@ -17,11 +17,11 @@ TIGHT = 1e-8
 def _seen_through(system: PeriodicSystem, block: ModeBlock, ports: Array, left: bool) -> Array:
     """The harmonics of F(t)* ports(t), (r, ports, ...), for the left or right functions F."""
     functions = block.left if left else block.right
-    if block.basis is None:
+    if (basis := block.basis_of(left)) is None:
         return np.asarray(harmonics.pointwise_inner(system.team, functions, ports))
     if block.scales is not None:
         ports = ports * block.scales[0 if left else 1][:, None]
-    coordinates = block.basis.adjoint(ports)
+    coordinates = basis.adjoint(ports)
     return np.asarray(harmonics.pointwise_inner(Team.alone(), functions, coordinates))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ltpfloq.archive import PathLike
+from ltpfloq.dense.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.engines.selection import select_engine
@@ -23,7 +24,6 @@ from ltpfloq.modes.checkpoint import Checkpoint
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.dominance import TIGHT
 from ltpfloq.modes.dpa import dpa
-from ltpfloq.modes.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
 from ltpfloq.modes.result import Modes, assemble_modes, start_blocks
 from ltpfloq.modes.sadpa import sadpa

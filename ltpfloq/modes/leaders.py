@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltpfloq.dense.spectral_blocks import spectral_blocks
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import family_distance, family_spacing
@@ -15,7 +16,6 @@ from ltpfloq.modes.deflation import deflated_vectors
 from ltpfloq.modes.refinement import polished
 from ltpfloq.modes.residual import mode_rate, separation, squares
 from ltpfloq.modes.resolution import Window
-from ltpfloq.modes.spectral_blocks import spectral_blocks
 from ltpfloq.modes.verification import orthonormalised, verified
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.engines.scipy.dense_solver import Equation
+from ltpfloq.dense.solver import Equation
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_residuals import Leftover
 from ltpfloq.modes.resolution import first_depth

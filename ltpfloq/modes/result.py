@@ -14,7 +14,6 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.ranking import leading, ranked
 from ltpfloq.system.arrays import Array
-from ltpfloq.system.harmonics import evaluate
 from ltpfloq.system.periodic import PeriodicSystem
 
 STABLE, UNSTABLE, MARGINAL = "stable", "unstable", "marginal within the error"
@@ -46,6 +45,8 @@ class Modes:
             was found. Only `rightmost_modes` and `all_modes` look for the modes that decide it.
         complete: whether there is evidence that no mode which belongs in the list is missing.
         evidence: what that evidence is, or why there is none.
+        max_frequency: `complete` holds up to this |Im λ|; infinite if it holds for all.
+        route: the method that gave the answer; empty in a file that does not record it.
         iterations: iterations until the last of these modes converged.
         check_iterations: iterations spent after that, on checking completeness.
         solves: all linear solves, checks included.
@@ -70,6 +71,8 @@ class Modes:
         check_iterations: int = 0,
         solves: int = 0,
         history: Sequence[Any] = (),
+        route: str = "",
+        max_frequency: float = np.inf,
     ) -> None:
         """Internal. `dominance` has one value a block; `rows` counts only with no system."""
         self._blocks = list(blocks)
@@ -89,6 +92,8 @@ class Modes:
         self.check_iterations = int(check_iterations)
         self.solves = int(solves)
         self.history = history
+        self.route = route
+        self.max_frequency = float(max_frequency)
         self.omega = float(omega)
 
     def __len__(self) -> int:
@@ -137,10 +142,7 @@ class Modes:
             t = t.item()
         if not isinstance(t, Real) or not np.isfinite(float(t)):
             raise InputError(f"t must be one finite real time, found {t!r}")
-        columns = []
-        for block in self._blocks:
-            values = evaluate(block.left if left else block.right, self.omega, np.array([t]))
-            columns.append(block.rows_of(values, left)[..., 0].T)
+        columns = [block.at(t, self.omega, left) for block in self._blocks]
         return np.hstack(columns) if columns else np.zeros((self._rows, 0), complex)
 
     def save(self, path: str | PathLike[str]) -> None:

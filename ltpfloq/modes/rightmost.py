@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from ltpfloq.dense.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
 from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.modes.request import SearchRequest, checked_harmonics
 from ltpfloq.modes.result import UNSTABLE, Modes, assemble_modes, start_blocks
 from ltpfloq.modes.rightmost_search import Outcome, search_rightmost

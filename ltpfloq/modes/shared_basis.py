@@ -17,6 +17,8 @@ from itertools import chain
 
 import numpy as np
 
+from ltpfloq.dense.newton import Track, padded, polished
+from ltpfloq.dense.spectrum import rough_dominance
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
@@ -28,7 +30,6 @@ from ltpfloq.modes.basis_steps import BasisSteps, Wish
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.findings import Iteration
-from ltpfloq.modes.newton_tracks import Track, padded, polished
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH
@@ -36,7 +37,6 @@ from ltpfloq.modes.response_probes import probe
 from ltpfloq.modes.result import Modes, assemble_modes
 from ltpfloq.modes.sadpa import sadpa
 from ltpfloq.modes.shortlist import RANKED, Shortlist
-from ltpfloq.modes.survey import rough_dominance
 from ltpfloq.system.arrays import EPSILON
 from ltpfloq.system.periodic import PeriodicSystem
 

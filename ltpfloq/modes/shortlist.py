@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltpfloq.dense.newton import Track, padded, shared_modes, shortened
+from ltpfloq.dense.spectrum import Survey, joined, rough_dominance
+from ltpfloq.dense.stepped_flow import SteppedFlow
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, harmonic_energy
-from ltpfloq.modes.newton_tracks import Track, padded, shared_modes, shortened
 from ltpfloq.modes.request import SearchRequest
-from ltpfloq.modes.stepped_flow import SteppedFlow
-from ltpfloq.modes.survey import Survey, joined, rough_dominance
 from ltpfloq.system.periodic import PeriodicSystem
 
 RANKED = 0.1  # the residual at which a mode's dominance is good enough to rank it

@@ -34,6 +34,8 @@ _SEARCH = {
     "check_iterations": int,
     "solves": int,
 }
+# Files of the first release lack these.
+_OPTIONAL = {"route": str, "max_frequency": float}
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,9 @@ def save_modes(modes: Modes, path: PathLike, origin: Origin | None = None) -> No
         "order": modes._order,
         "measure": modes._measure,
         "scaled": getattr(modes, "_scaled", False) or any(b.scales is not None for b in blocks),
-        "search": {name: kind(getattr(modes, name)) for name, kind in _SEARCH.items()},
+        "search": {
+            name: kind(getattr(modes, name)) for name, kind in (_SEARCH | _OPTIONAL).items()
+        },
         "blocks": [
             {
                 "harmonics": block.harmonics,
@@ -222,6 +226,11 @@ def _read(
             for shift, value, residual, found in archive.array("history").tolist()
         ),
         **{name: kind(record["search"][name]) for name, kind in _SEARCH.items()},
+        **{
+            name: kind(record["search"][name])
+            for name, kind in _OPTIONAL.items()
+            if name in record["search"]
+        },
     )
     modes._origin, modes._layout, modes._scaled = origin, layout, scaled
     return modes

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ltpfloq.analysis.series import added, doubled, halved, stacked, trimmed
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.engines.protocols import Engine
-from ltpfloq.engines.scipy.dense_sweep import dense_terms
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import Basis, ModeBlock
 from ltpfloq.reduction.dense_system import (

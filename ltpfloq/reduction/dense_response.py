@@ -10,7 +10,7 @@ import scipy.linalg
 from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import added, halved, stacked
 from ltpfloq.analysis.transfer import phv_gain
-from ltpfloq.modes.stepped_flow import multipliers_of
+from ltpfloq.dense.stepped_flow import multipliers_of
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
 from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count

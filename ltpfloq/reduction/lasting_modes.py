@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ltpfloq.dense.stepped_flow import LeadingModes, SteppedFlow
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import is_neutral
 from ltpfloq.modes.gathering import gathered
 from ltpfloq.modes.rightmost import rightmost_modes
-from ltpfloq.modes.stepped_flow import LeadingModes, SteppedFlow
 from ltpfloq.reduction.dissipation import is_dissipative
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.analysis.series import trimmed
+from ltpfloq.dense.floquet import floquet_blocks, floquet_work
 from ltpfloq.errors import LTPError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import modal_ports
 from ltpfloq.modes.dominant import dominant_modes
-from ltpfloq.modes.floquet import floquet_blocks, floquet_work
 from ltpfloq.modes.ranking import Ranked, leading, ranked
 from ltpfloq.reduction.dense_response import DenseResponse
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint

@@ -9,11 +9,11 @@ import numpy as np
 
 from ltpfloq.analysis.feedthrough import Feedthrough
 from ltpfloq.analysis.series import doubled
+from ltpfloq.dense.floquet import floquet_blocks
+from ltpfloq.dense.magnus import Flow
+from ltpfloq.dense.monodromy import monodromy_blocks
 from ltpfloq.errors import LTPError
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.floquet import floquet_blocks
-from ltpfloq.modes.magnus import Flow
-from ltpfloq.modes.monodromy import monodromy_blocks
 from ltpfloq.reduction.balancing import Projection
 from ltpfloq.reduction.dense_system import DenseSystem, matrix_product
 from ltpfloq.reduction.modal import modal_model

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 
 from ltpfloq.analysis.series import stacked, trimmed
-from ltpfloq.engines.scipy.dense_solver import DenseSolver, Equation
+from ltpfloq.dense.solver import DenseSolver, Equation
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint
 from ltpfloq.reduction.lockstep import TrapezoidSweep, gmres, norms

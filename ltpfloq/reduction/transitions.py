@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.series import trimmed
-from ltpfloq.modes.periodic_product import cycles
+from ltpfloq.dense.periodic_product import cycles
 from ltpfloq.reduction.dense_system import DenseSystem, grid_size
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth

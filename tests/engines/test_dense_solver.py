@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import reference_systems as ref
-from ltpfloq.engines.scipy.dense_solver import DenseSolver
+from ltpfloq.dense.solver import DenseSolver
 
 N = 9
 

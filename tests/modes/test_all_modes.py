@@ -8,7 +8,7 @@ from scipy import integrate, linalg, sparse
 
 import ltpfloq as lf
 import reference_systems as truth
-from ltpfloq.modes.floquet import floquet_blocks
+from ltpfloq.dense.floquet import floquet_blocks
 from reference_systems import REFERENCES, assert_exponents, biorthogonality_error, manufactured
 
 pytestmark = pytest.mark.three_ranks

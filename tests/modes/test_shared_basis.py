@@ -9,9 +9,9 @@ from scipy import sparse
 
 import ltpfloq as lf
 import reference_systems as ref
+from ltpfloq.dense.graded_modes import GradedModes
+from ltpfloq.dense.stepped_flow import SteppedFlow
 from ltpfloq.modes import basis_steps
-from ltpfloq.modes.graded_modes import GradedModes
-from ltpfloq.modes.stepped_flow import SteppedFlow
 
 slow = pytest.mark.slow
 grown = ROUTES["grown"]

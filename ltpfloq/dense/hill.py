@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from ltpfloq.modes.pencil import finite_part
-from ltpfloq.modes.spectral_blocks import spectral_blocks
+from ltpfloq.dense.pencil import finite_part
+from ltpfloq.dense.spectral_blocks import spectral_blocks
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient

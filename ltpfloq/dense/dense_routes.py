@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ltpfloq.dense.hill import hill_candidates, hill_pencil, uncoupled_states
+from ltpfloq.dense.magnus import Flow
+from ltpfloq.dense.monodromy import monodromy_blocks
+from ltpfloq.dense.polishing import polished
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.hill import hill_candidates, hill_pencil, uncoupled_states
-from ltpfloq.modes.magnus import Flow
-from ltpfloq.modes.monodromy import monodromy_blocks
-from ltpfloq.modes.polishing import polished
 from ltpfloq.modes.verification import verified
 from ltpfloq.system.periodic import PeriodicSystem
 

@@ -7,9 +7,9 @@ from functools import reduce
 import numpy as np
 from scipy import fft, linalg
 
+from ltpfloq.dense.magnus import Flow, Steps
+from ltpfloq.dense.periodic_product import Cycle, cycles
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.magnus import Flow, Steps
-from ltpfloq.modes.periodic_product import Cycle, cycles
 from ltpfloq.modes.residual import mode_rate, residual_of, squares
 from ltpfloq.modes.triangular import eigenvalue_movement
 from ltpfloq.modes.verification import coefficient_error

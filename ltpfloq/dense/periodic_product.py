@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ltpfloq.modes.spectral_blocks import spectral_blocks
+from ltpfloq.dense.spectral_blocks import spectral_blocks
 from ltpfloq.system.arrays import EPSILON, Array, product
 
 # Eigenvalues down to this share of the largest keep enough digits in the product.

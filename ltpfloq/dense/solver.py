@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.engines.scipy.dense_gmres import gmres
-from ltpfloq.engines.scipy.dense_sweep import DenseSweep
-from ltpfloq.engines.scipy.mean_modes import MeanModes
+from ltpfloq.dense.gmres import gmres
+from ltpfloq.dense.mean_modes import MeanModes
+from ltpfloq.dense.sweep import DenseSweep
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array, hermitian

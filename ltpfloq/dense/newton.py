@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from ltpfloq.engines.scipy.dense_solver import DenseSolver, Equation
+from ltpfloq.dense.solver import DenseSolver, Equation
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import aligned, centred, family_distance, harmonic_energy

@@ -10,12 +10,12 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse.csgraph import connected_components
 
-from ltpfloq.engines.scipy.dense_sweep import dense_terms
+from ltpfloq.dense.graded_modes import GradedModes
+from ltpfloq.dense.stepped_flow import LeadingModes, SteppedFlow
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.centring import aligned, centred, family_distance
 from ltpfloq.modes.dominance import modal_ports, port_dominance
-from ltpfloq.modes.graded_modes import GradedModes
-from ltpfloq.modes.stepped_flow import LeadingModes, SteppedFlow
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.periodic import PeriodicSystem

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.engines.scipy.dense_sweep import dense_terms
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.periodic import PeriodicSystem
 

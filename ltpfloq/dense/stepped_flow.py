@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.engines.scipy.dense_sweep import dense_terms, distinct_rows
-from ltpfloq.modes.periodic_product import scaled_product
+from ltpfloq.dense.periodic_product import scaled_product
+from ltpfloq.dense.sweep import dense_terms, distinct_rows
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient

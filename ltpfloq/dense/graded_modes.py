@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ltpfloq.modes.periodic_product import scaled_product
-from ltpfloq.modes.stepped_flow import RANGE, SteppedFlow, multipliers_of
+from ltpfloq.dense.periodic_product import scaled_product
+from ltpfloq.dense.stepped_flow import RANGE, SteppedFlow, multipliers_of
 from ltpfloq.system.arrays import Array, hermitian, product
 
 _PASSES = 3

@@ -6,10 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltpfloq.errors import ConvergenceError, InputError
-from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.dense_routes import (
+from ltpfloq.dense.dense_routes import (
     Attempt,
     Cost,
     HillRoute,
@@ -18,6 +15,9 @@ from ltpfloq.modes.dense_routes import (
     hill_cost,
     monodromy_cost,
 )
+from ltpfloq.errors import ConvergenceError, InputError
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.gathering import gathered, scattered
 from ltpfloq.modes.ranking import Ranked, leading, ranked
 from ltpfloq.system.periodic import PeriodicSystem
