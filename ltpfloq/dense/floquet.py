@@ -92,7 +92,7 @@ class _Goal:
         return counted and all(block.residual <= max(DOUBTFUL, self.tol) for block in failing)
 
 
-def floquet_work(system: PeriodicSystem) -> float:
+def floquet_work(system: PeriodicSystem, count: int | None = None) -> float:
     """A rough count of the operations that `floquet_blocks` needs, from sizes alone. Collective."""
     if system.time_invariant:
         dynamic = system.team.sum(np.count_nonzero(system.E.row_sizes))
@@ -114,6 +114,7 @@ def floquet_blocks(
     order: str = "dominance",
     measure: str = "energy",
     most_work: float = np.inf,
+    max_frequency: float = np.inf,
 ) -> Decomposition:
     """All modes of a small system. Collective: rank 0 computes, and each rank gets its rows.
 

@@ -19,6 +19,7 @@ from ltpfloq.modes.dominance import modal_ports, port_dominance
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.team import Team
 
 
 class Cluster(NamedTuple):
@@ -33,7 +34,7 @@ class Cluster(NamedTuple):
     strength: float
 
 
-class Survey:
+class CoarseSpectrum:
     """The modes down to ``horizon``, one of each conjugate pair.
 
     Attributes:
@@ -43,14 +44,26 @@ class Survey:
         clusters: The strongest first.
     """
 
-    def __init__(self, flow: SteppedFlow, graded: bool, measure: str, fields: int) -> None:
-        self._system = system = flow.system
-        modes = GradedModes(flow) if graded else LeadingModes(flow)
+    def __init__(
+        self,
+        system: PeriodicSystem,
+        steps: int,
+        *,
+        measure: str = "energy",
+        horizon: float = 0.0,
+        team: Team | None = None,
+    ) -> None:
+        """Hold the modes down to the decay rate `horizon`. All ranks of `team` hold the system."""
+        self._system = system
+        flow = SteppedFlow(system, steps, team or Team.alone())
+        modes: LeadingModes | GradedModes = LeadingModes(flow)
+        if modes.horizon < horizon:
+            modes = GradedModes(flow)
         self.horizon = modes.horizon
         groups = list(_groups(system, modes.exponents, modes.directions))
         used = np.concatenate([members for members, _ in groups])
         right, left = modes.eigenfunctions(used)
-        self.conditions = _conditions(right, left, fields)
+        self.conditions = np.sum(np.abs(right * left), axis=1).min(axis=0)
         times = np.arange(flow.steps) * system.period / flow.steps
         left = _without_mass(system, times, left)
         # The samples cannot tell a frequency from its aliases, but the Rayleigh quotient can.
@@ -70,11 +83,15 @@ class Survey:
         energies = _power(np.fft.fft(self._right, axis=0))
         self.purities = energies.max(axis=0) / energies.sum(axis=0)
 
-        strengths = self._strengths(measure)
+        strengths = (
+            self._strengths(measure) if len(system.ports) == 2 else np.full(len(used), np.nan)
+        )
         places = np.split(np.arange(len(used)), np.cumsum([len(m) for m, _ in groups])[:-1])
         pairs = zip(places, groups, strict=True)
         self.clusters = [Cluster(m, count, float(strengths[m].sum())) for m, (_, count) in pairs]
-        self.clusters.sort(key=lambda cluster: -cluster.strength)
+        self.clusters.sort(key=lambda cluster: -self.exponents[cluster.members].real.max())
+        if len(system.ports) == 2:
+            self.clusters.sort(key=lambda cluster: -cluster.strength)
 
     def _strengths(self, measure: str) -> Array:
         """Return each mode's "energy" by the trapezoid rule, or a bound on the other measures."""
@@ -108,14 +125,6 @@ class Survey:
 def _power(samples: Array) -> Array:
     """Return the squared norms along the middle axis."""
     return np.asarray(sum(np.einsum("tik,tik->tk", x, x) for x in (samples.real, samples.imag)))
-
-
-def _conditions(right: Array, left: Array, fields: int) -> Array:
-    """Return the least |p(t)| |E* q(t)| over t, with each field in the unit that suits it best."""
-    sizes = [
-        np.sqrt(_power(right[:, f::fields]) * _power(left[:, f::fields])) for f in range(fields)
-    ]
-    return np.asarray(np.sum(sizes, axis=0).min(axis=0))
 
 
 def _without_mass(system: PeriodicSystem, times: Array, weighted: Array) -> Array:

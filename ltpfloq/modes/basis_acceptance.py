@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ltpfloq.dense.newton import Track
 from ltpfloq.dense.spectral_blocks import spectral_blocks
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import BasisGrowth
+from ltpfloq.modes.basis_track import Track
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.dominance import ranking_tolerance

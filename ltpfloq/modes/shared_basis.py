@@ -17,7 +17,7 @@ from itertools import chain
 
 import numpy as np
 
-from ltpfloq.dense.newton import Track, padded, polished
+from ltpfloq.dense.newton import polished
 from ltpfloq.dense.spectrum import rough_dominance
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError, warn
@@ -27,6 +27,7 @@ from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_progress import Progress
 from ltpfloq.modes.basis_steps import BasisSteps, Wish
+from ltpfloq.modes.basis_track import Track, padded
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.findings import Iteration

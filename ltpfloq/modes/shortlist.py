@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltpfloq.dense.newton import Track, padded, shared_modes, shortened
-from ltpfloq.dense.spectrum import Survey, joined, rough_dominance
-from ltpfloq.dense.stepped_flow import SteppedFlow
+from ltpfloq.dense.newton import shared_modes, shortened
+from ltpfloq.dense.spectrum import CoarseSpectrum, joined, rough_dominance
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.basis_growth import BasisGrowth
+from ltpfloq.modes.basis_track import Track, padded
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, harmonic_energy
 from ltpfloq.modes.request import SearchRequest
@@ -65,15 +65,22 @@ class Shortlist:
     def renew(self, earlier: PeriodicSystem | None = None) -> None:
         """Survey the projected system or an `earlier` one, and follow what it finds. Collective."""
         small, team = self._growth.small, self._growth.system.team
-        flow = SteppedFlow(earlier or small, self._steps, team)
+        source = earlier or small
+
+        def chosen() -> tuple[list[Track], Spectrum]:
+            horizon, measure = np.inf if self._graded else 0.0, self._request.measure
+            return self._chosen(
+                CoarseSpectrum(source, self._steps, measure=measure, horizon=horizon)
+            )
+
         # Resonance can yield ever faster rivals, without end.
-        large = flow.system.n > self.budget * (0.3 if self.spectrum.resonant else 1)
+        large = source.n > self.budget * (0.3 if self.spectrum.resonant else 1)
         self.settling = (self.settling or large) and small.n < self._growth.system.n
-        found, self.spectrum = team.on_root(lambda: self._chosen(flow))
+        found, self.spectrum = team.on_root(chosen)
         short = sum(track.count for track in found) < self._request.count < small.n // 3
         if short and not self._graded:  # the period is long, and most modes die out within it
             self._graded = True
-            found, self.spectrum = team.on_root(lambda: self._chosen(flow))
+            found, self.spectrum = team.on_root(chosen)
         # A mode that has been accepted stands for what the survey sees of it.
         kept = [track for track in self.tracks if track.accepted]
         known = [padded(self._growth.basis, track.block) for track in kept]
@@ -89,11 +96,10 @@ class Shortlist:
         self.set_goals(RANKED)
 
     @np.errstate(over="raise", invalid="raise")
-    def _chosen(self, flow: SteppedFlow) -> tuple[list[Track], Spectrum]:
+    def _chosen(self, survey: CoarseSpectrum) -> tuple[list[Track], Spectrum]:
         """Start tracks for the wanted modes, their rivals and their neighbours."""
         small, tracks, threshold = self._growth.small, [], 0.0
         wanted: list[Track] = []
-        survey = Survey(flow, self._graded, self._request.measure, self._growth.system.fields)
         for cluster in survey.clusters:
             exponent = survey.exponents[cluster.members].mean()
             near = any(self._gap(exponent, track.block.exponent) < _NEIGHBOUR for track in wanted)
