@@ -26,7 +26,7 @@ lint:
 
 bench:
 	$(SETUP) bench
-	PATH="$(abspath $(VENV))/bin:$$PATH" python -m benchmarks.run $(ARGS)
+	PATH="$(abspath $(VENV))/bin:$$PATH" python -m benchmarks $(ARGS)
 
 accuracy:
 	$(SETUP) bench

@@ -1,54 +1,24 @@
 """Starting a contender's process, and judging what it leaves behind."""
 
 import json
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-import time
 from importlib.util import find_spec
-from pathlib import Path
 
-from benchmarks import DATA, ROOT
+from benchmarks import DATA
 from benchmarks.problems import Problem
-
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-SET_UP_SECONDS = 300  # for imports, assembly and checking, which are not timed
+from benchmarks.timing import attempt
 
 
 def launch(entry, problem, settings, limit, repeat_for):
     """One attempt: "right", "wrong", "incomplete" (and it says so), "over" or "failed"."""
     task = {"function": entry.function, "problem": problem, "job": entry.job, "ranks": entry.ranks}
     task |= {"settings": settings, "limit": limit, "repeat_for": repeat_for}
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps(task)]
-    if entry.ranks > 1:
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        command = [shutil.which("mpiexec", path=path), "-n", str(entry.ranks), *command]
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "result.json")
-        output = _finish([*command, str(file)], limit + SET_UP_SECONDS)
-        result = json.loads(file.read_text()) if file.exists() else {}
-    if "seconds" in result:
-        if result["error"] <= entry.accuracy:
-            return result | {"status": "right"}
-        admitted = result["counts"].get("complete") is False and result["error"] > 1e-2
-        return result | {"status": "incomplete" if admitted else "wrong"}
-    if result and time.time() - result["started"] >= limit and "Traceback" not in output:
-        return {"status": "over"}
-    causes = [line for line in output.splitlines() if "Error" in line] or output.splitlines()
-    return {"status": "failed", "cause": causes[-1][:300] if causes else "ended by a signal"}
-
-
-def _finish(command, timeout):
-    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    environment = os.environ | ONE_THREAD
-    with subprocess.Popen(command, cwd=ROOT, env=environment, text=True, **options) as process:
-        try:
-            return process.communicate(timeout=timeout)[0]
-        except subprocess.TimeoutExpired:
-            process.terminate()  # mpiexec passes this on to its ranks
-            return process.communicate()[0]
+    result = attempt("benchmarks.worker", task)
+    if "seconds" not in result:
+        return result
+    if result["error"] <= entry.accuracy:
+        return result | {"status": "right"}
+    admitted = result["counts"].get("complete") is False and result["error"] > 1e-2
+    return result | {"status": "incomplete" if admitted else "wrong"}
 
 
 class Climber:
@@ -85,7 +55,7 @@ class Climber:
             attempts.append(
                 launch(entry, problem, settings, limit, repeat_for) | {"settings": settings}
             )
-            errors = [attempt.get("error", 0) for attempt in attempts[-2:]]
+            errors = [tried.get("error", 0) for tried in attempts[-2:]]
             # The same gross error twice is a missed mode, which no tolerance will mend.
             stuck = len(errors) == 2 and errors[0] > 1e-2 and abs(errors[1] / errors[0] - 1) < 1e-2
             if attempts[-1]["status"] != "wrong" or stuck:

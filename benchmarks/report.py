@@ -43,9 +43,9 @@ def judge(target, records):
     figure, verdict = "no right answer to compare", "undecided"
     if above and below:
         low, high = above[0] / below[1], above[1] / below[0]
-        figure = _number(low) if low == high else f"over {_number(low)}" if low else "unknown"
+        figure = number(low) if low == high else f"over {number(low)}" if low else "unknown"
         if low == 0 and high < float("inf"):
-            figure = f"under {_number(high)}"
+            figure = f"under {number(high)}"
         if low >= target.bound or high <= target.bound:
             met = low >= target.bound if target.at_least else high <= target.bound
             verdict = "met" if met else "missed"
@@ -53,7 +53,7 @@ def judge(target, records):
     return {"text": target.text, "target": bound, "measured": figure, "verdict": verdict}
 
 
-def _number(value):
+def number(value):
     return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
@@ -66,13 +66,13 @@ def table(header, rows):
 def outcome(record):
     """The time if it counts, or why it does not."""
     if record["status"] == "right":
-        return _number(record["seconds"])
+        return number(record["seconds"])
     if record["status"] == "over":
-        return f"over {_number(record['limit'])}"
+        return f"over {number(record['limit'])}"
     if record["status"] == "incomplete":
-        return f"other modes, with a warning (after {_number(record['seconds'])})"
+        return f"other modes, with a warning (after {number(record['seconds'])})"
     if record["status"] == "wrong":
-        return f"wrong answer (after {_number(record['seconds'])})"
+        return f"wrong answer (after {number(record['seconds'])})"
     return f"{record['status']}: {record['cause']}".replace("|", "/")
 
 

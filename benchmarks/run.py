@@ -12,7 +12,7 @@ from benchmarks.launcher import Climber
 from ltpfloq.archive import write_atomically
 
 
-def _seconds(text):
+def positive_seconds(text):
     if not 0 < float(text) < 1e7:
         raise argparse.ArgumentTypeError(f"must be a positive number of seconds, found {text}")
     return float(text)
@@ -22,7 +22,9 @@ def _parser():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the suite")
     parser.add_argument("--only", action="append", choices=CASES, help="one case; may be repeated")
-    parser.add_argument("--limit", type=_seconds, help="time limit for every contender, in seconds")
+    parser.add_argument(
+        "--limit", type=positive_seconds, help="time limit for every contender, in seconds"
+    )
     parser.add_argument(
         "--reuse-peers",
         action="store_true",

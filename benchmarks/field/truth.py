@@ -17,12 +17,13 @@ from benchmarks.field.product import merge, multiply, periodic_schur
 
 PERIODS, SAMPLES = 10, 20  # of a simulation; samples in each period
 STAGES, STEPS_IN_SEGMENT, SWEEPS = 4, 10, 24
+SIGNAL_RATIO = 0.37  # the frequency of its input, over ω
 PEAKS = 100
 
 
 def signal(t: Array | float, omega: float) -> Array:
     """What drives the first input in a simulation from rest."""
-    return np.sin(0.37 * omega * t)
+    return np.sin(SIGNAL_RATIO * omega * t)
 
 
 def simulation_times(omega: float) -> Array:

@@ -1,0 +1,5 @@
+import sys
+
+from benchmarks.field.run import main
+
+sys.exit(main())
