@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import inspect
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
+
+_PETSC_ERR_MEM = 55
+_NO_MEMORY = re.compile(r"malloc fails|not enough memory|out of memory", re.IGNORECASE)
 
 
 class LTPError(Exception):
@@ -23,6 +27,23 @@ class ConvergenceError(LTPError):
     def __init__(self, message: str, modes: Any = None) -> None:
         super().__init__(message)
         self.modes = modes
+
+
+class MemoryLimitError(ConvergenceError):
+    """Something does not fit in memory. The message says what, and what to try."""
+
+
+class AllocationError(MemoryLimitError):
+    """A library ran out of memory, and no caller has yet said what the memory was for."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Say whether this is NumPy's, SuperLU's or PETSc's way of running out of memory."""
+    if isinstance(error, MemoryError | AllocationError):
+        return True
+    if isinstance(error, LTPError) or not isinstance(error, RuntimeError | SystemError):
+        return False
+    return getattr(error, "ierr", None) == _PETSC_ERR_MEM or bool(_NO_MEMORY.search(str(error)))
 
 
 class AccuracyWarning(UserWarning):

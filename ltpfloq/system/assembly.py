@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,30 @@ import scipy.sparse as sp
 
 from ltpfloq.errors import InputError
 from ltpfloq.system.arguments import base_frequency
-from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.arrays import Array
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.expansion import Expansion
 from ltpfloq.system.forms import coefficient_of, expansion_of, first_matrices, outline
-from ltpfloq.system.intake import Intake, Role, is_live, local_size, shape_of
+from ltpfloq.system.intake import (
+    MAX_PORTS,
+    Intake,
+    Role,
+    is_live,
+    local_size,
+    near_null_space,
+    shape_of,
+)
 from ltpfloq.system.layout import Layout
-from ltpfloq.system.matrices import SparseMatrix
-from ltpfloq.system.periodic import PeriodicSystem, identity_mass, no_feedthrough
+from ltpfloq.system.matrices import Rows, SparseMatrix
+from ltpfloq.system.periodic import (
+    PeriodicSystem,
+    constant_coefficient,
+    identity_mass,
+    is_unit,
+    no_feedthrough,
+)
+from ltpfloq.system.second_order import SecondOrder
 from ltpfloq.system.team import Team
-from ltpfloq.system.waveforms import Waveforms
 
 Timing = tuple[Any, Any]  # the caller's omega and period
 
@@ -115,51 +128,56 @@ def first_order(
     mass = identity_mass(layout, omega)
     if E is not None:
         mass = coefficient_of(_square("E", layout), E, omega)
-    return PeriodicSystem(omega, dynamics, mass, *_ports(layout, omega, B, C, D), _is_unit(mass))
+    return PeriodicSystem(omega, dynamics, mass, *_ports(layout, omega, B, C, D), is_unit(mass))
 
 
-def _is_unit(mass: Coefficient) -> bool:
-    if not (mass.constant and mass.assembled):
-        return False
-    return not mass.layout.team.any((mass.harmonic(0) != mass.layout.identity()).nnz)
-
-
-def _placed(rows: Sparse, half: Layout, row_field: int, column_field: int) -> Sparse:
-    """Put a block among the doubled rows and columns, where each rank has q and then q'."""
-    entries = rows.tocoo()
-    owners = half.owners(entries.col)
-    columns = entries.col + half.offsets[owners] + column_field * np.diff(half.offsets)[owners]
-    positions = (entries.row + row_field * half.size, columns)
-    return sp.csr_matrix((entries.data, positions), shape=(2 * half.size, 2 * half.n))
+def _rigid_motions(layout: Layout, given: Any, K: Any, omega: float) -> Array | None:
+    """Return this rank's rows of the motions given, or else of the near null space of K."""
+    team, name = layout.team, "rigid_motions"
+    if team.any(given is None) and team.any(given is not None):
+        raise InputError(f"{name} must be given on every rank or on none")
+    if given is None:
+        stiffness = K if callable(K) else first_matrices("K", K, omega)[0]
+        given = near_null_space(stiffness)
+        if given is None:
+            return None
+    with team.together(InputError):
+        shape = (*shape_of(name, given), 1, 1)[:2]
+    if isinstance(given, np.ndarray) and team.sum(shape[0]) == layout.n:
+        given = Rows(given.reshape(shape), (layout.n, shape[1]))
+    elif team.any(shape[0] != layout.n):
+        raise InputError(
+            f"{name} must have a column for each motion, and {layout.n} rows or this rank's "
+            f"share of them; found shape {shape}"
+        )
+    if team.max(shape[1]) != team.min(shape[1]) or not 1 <= shape[1] <= MAX_PORTS:
+        raise InputError(f"{name} must have the same few columns on every rank, found {shape[1]}")
+    return np.asarray(Intake(name, "input", layout, (layout.n, None)).rows(given).toarray())
 
 
 def second_order(
-    M: Any, damping: Any, K: Any, B: Any, C: Any, D: Any, timing: Timing, comm: Any
+    M: Any,
+    damping: Any,
+    K: Any,
+    B: Any,
+    C: Any,
+    D: Any,
+    timing: Timing,
+    comm: Any,
+    rigid_motions: Any = None,
 ) -> PeriodicSystem:
     """Read M q'' + damping q' + K q = B u, y = C q + D u, with the state (q, q'). Collective."""
-    half, omega = _surveyed({"K": K, "M": M, "damping": damping}, B, C, D, timing, comm)
-    layout = Layout(half.team, 2 * half.offsets)
+    layout, omega = _surveyed({"K": K, "M": M, "damping": damping}, B, C, D, timing, comm)
 
-    def block(name: str, value: Any, row: int, column: int, sign: int = 1) -> Expansion:
-        part = Expansion([half.identity()], Waveforms.one(omega))
-        if value is not None:
-            part = expansion_of(_square(name, half), value, omega)
-        return replace(part, terms=[sign * _placed(t, half, row, column) for t in part.terms])
-
-    def coefficient(expansion: Expansion) -> Coefficient:
-        standard = expansion.standard(half.team)
+    def coefficient(name: str, value: Any) -> Coefficient:
+        standard = expansion_of(_square(name, layout), value, omega).standard(layout.team)
         return Coefficient([SparseMatrix(layout, t) for t in standard.terms], standard.waveforms)
 
-    def doubled(port: Port | None, field: int) -> Port | None:
-        if port is None:
-            return None
-        rows = (field * half.size, (1 - field) * half.size)
-        return Port(np.pad(port.terms, ((0, 0), rows, (0, 0))), port.waveforms)
-
-    dynamics = block("I", None, 0, 1) + block("K", K, 1, 0, -1)
-    if damping is not None:
-        dynamics += block("damping", damping, 1, 1, -1)
-    mass = coefficient(block("I", None, 0, 0) + block("M", M, 1, 1))
-    inputs, outputs, direct = _ports(half, omega, B, C, D)
-    ports = (doubled(inputs, 1), doubled(outputs, 0), direct)
-    return PeriodicSystem(omega, coefficient(dynamics), mass, *ports, _is_unit(mass), fields=2)
+    stiffness = coefficient("K", K)
+    if damping is None:
+        friction = constant_coefficient(layout, sp.csr_matrix((layout.size, layout.n)), omega)
+    else:
+        friction = coefficient("damping", damping)
+    mass = identity_mass(layout, omega) if M is None else coefficient("M", M)
+    parts = SecondOrder(mass, friction, stiffness, _rigid_motions(layout, rigid_motions, K, omega))
+    return PeriodicSystem.of_second_order(parts, *_ports(layout, omega, B, C, D))

@@ -35,9 +35,9 @@ class Expansion:
         is_real = self._imaginary_part_vanishes(team)
         source = (self._real_part() if is_real else self)._without_zeros(team)
         waveforms = source.waveforms
-        mean = combined_rows(waveforms.fourier(0)[:, 0], source.terms)
-        chosen, weights = _independent(waveforms.without_mean(), is_real)
-        terms = [mean] + [combined_rows(row, source.terms) for row in weights]
+        mean = _combined(waveforms.fourier(0)[:, 0], source.terms)
+        chosen, weights = independent(waveforms.without_mean(), is_real)
+        terms = [mean] + [_combined(row, source.terms) for row in weights]
         varying = waveforms.without_mean().mixed(np.eye(len(waveforms))[chosen])
         result = Expansion(terms, Waveforms.stacked([Waveforms.one(waveforms.omega), varying]))
         result = result._without_zeros(team)
@@ -56,11 +56,15 @@ class Expansion:
         )
 
     def _imaginary_part_vanishes(self, team: Team) -> bool:
+        own = self._times(-1j).waveforms.real_part().features()
+        amplitudes = np.abs(self.waveforms.features()).sum(axis=1)
+        real_terms = not team.any(any(np.iscomplexobj(term) for term in self.terms))
+        if real_terms and (np.abs(own).sum(axis=1) <= _ROUNDING * amplitudes).all():
+            return True
         # Random combinations of the waveforms' features stand for all times at once.
         imaginary = self._times(-1j)._real_part()
         features = imaginary.waveforms.features()
         probes = features @ np.random.default_rng(0).standard_normal(features.shape[1])
-        amplitudes = np.abs(self.waveforms.features()).sum(axis=1)
         size = sum(a * _row_sums(t) for a, t in zip(amplitudes, self.terms, strict=True))
         excess = any(
             (_row_sums(combined_rows(weights, imaginary.terms)) > _ROUNDING * size).any()
@@ -72,11 +76,24 @@ class Expansion:
         return replace(self, waveforms=self.waveforms.mixed(factor * np.eye(len(self.terms))))
 
     def _without_zeros(self, team: Team) -> Expansion:
-        used = team.max(np.array([term.data.any() for term in self.terms])).astype(bool)
+        used = team.max(np.array([_has_entries(term) for term in self.terms])).astype(bool)
         used &= self.waveforms.features().any(axis=1)
         used[0] = True
         terms = [term for term, keep in zip(self.terms, used, strict=True) if keep]
         return Expansion(terms, self.waveforms.mixed(np.eye(len(used))[used]))
+
+
+def _combined(weights: Array, terms: list[Sparse]) -> Sparse:
+    """Return the weighted sum, which is no copy if it is just one of the terms."""
+    used = np.flatnonzero(weights)
+    alike = len({term.dtype for term in terms}) == 1
+    if alike and len(used) == 1 and weights[used[0]] == 1:
+        return terms[used[0]]
+    return combined_rows(weights, terms)
+
+
+def _has_entries(term: Sparse) -> bool:
+    return bool(term.nnz and (term.data[0] != 0 or term.data.any()))
 
 
 def _with_data(term: Sparse, data: Array) -> Sparse:
@@ -91,7 +108,7 @@ def _row_sums(term: Sparse) -> Array:
     return sums
 
 
-def _independent(waveforms: Waveforms, real: bool) -> tuple[Array, Array]:
+def independent(waveforms: Waveforms, real: bool) -> tuple[Array, Array]:
     """Choose independent waveforms, and return them with the weights that give all from them."""
     features = waveforms.features()
     features = np.hstack([features.real, features.imag]) if real else features
@@ -106,5 +123,6 @@ def _independent(waveforms: Waveforms, real: bool) -> tuple[Array, Array]:
     order = varying[order]
     weights = np.zeros((rank, len(sizes)), dtype=triangle.dtype)
     weights[:, order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    weights[:, order[:rank]] = np.eye(rank)
     weights[np.abs(weights) < _ROUNDING] = 0
     return order[:rank], weights * sizes / sizes[order[:rank], None]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ltpfloq.errors import InputError
-from ltpfloq.system.arrays import Sparse
+from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import Rows
 from ltpfloq.system.team import Team
@@ -38,6 +38,15 @@ def is_shell(matrix: Any) -> bool:
     if not is_live(matrix) or _is_vec(matrix):
         return False
     return not any(kind in matrix.getType() for kind in ("aij", "dense", "nest", "sell", "diag"))
+
+
+def near_null_space(matrix: Any) -> Array | None:
+    """Return this rank's rows of the near null space of a PETSc Mat, if it has one."""
+    if not is_live(matrix) or _is_vec(matrix) or not (space := matrix.getNearNullSpace()):
+        return None
+    constant = [np.ones(matrix.getLocalSize()[0])] if space.hasConstant() else []
+    columns = constant + [vector.array_r for vector in space.getVecs()]
+    return np.column_stack(columns) if columns else None
 
 
 def _numeric(name: str, matrix: Any) -> Any:
@@ -203,11 +212,12 @@ class Intake:
                 "matrix on every rank. Give a PETSc Mat to distribute it, or comm=MPI.COMM_SELF "
                 "for one system on each rank"
             )
-        if not imaginary:
+        if np.iscomplexobj(rows) and not imaginary:
             real = np.ascontiguousarray(rows.data.real)
             rows = sp.csr_matrix((real, rows.indices, rows.indptr), shape=rows.shape)
         rows = rows.astype(complex if imaginary else float, copy=False)
-        rows.eliminate_zeros()
+        if (rows.data == 0).any():
+            rows.eliminate_zeros()
         return rows
 
     def _distributed_rows(self, matrix: Any, shape: tuple[int, int]) -> Sparse:

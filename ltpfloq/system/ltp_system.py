@@ -90,13 +90,18 @@ class LTPSystem:
         engine: str | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        rigid_motions: Any = None,
     ) -> LTPSystem:
         """Build M q'' + damping q' + K q = B u, y = C q + D u.
 
         ``M=None`` is the identity and ``damping=None`` is zero. The state is (q, q'): each rank
         holds its rows of q, then its rows of q'.
+
+        ``rigid_motions`` is an array (n, k), whole or this rank's rows, of the translations and
+        rotations of the body without its supports. Only multigrid uses it. By default it is the
+        near null space of K, if K is a PETSc ``Mat`` that has one.
         """
-        core = assembly.second_order(M, damping, K, B, C, D, (omega, period), comm)
+        core = assembly.second_order(M, damping, K, B, C, D, (omega, period), comm, rigid_motions)
         return cls.__new__(cls)._adopt(core, engine, input_names, output_names)
 
     @classmethod

@@ -55,39 +55,36 @@ class SparseMatrix:
         self.layout = layout
         self.real = not np.iscomplexobj(rows)
         self._rows = rows
+        self._sizes: dict[bool, Array] = {}
 
     @cached_property
-    def _split(self) -> tuple[Sparse, Sparse, Halo]:
+    def _local(self) -> tuple[Sparse, Halo | None]:
+        """The same entries, in columns that number this rank's rows and then its ghosts."""
         layout, rows = self.layout, self._rows
-        own = (rows.indices >= layout.start) & (rows.indices < layout.stop)
-        before = np.concatenate([[0], np.cumsum(own)])[rows.indptr]
-        inside = (rows.data[own], rows.indices[own] - layout.start, before)
-        ghosts, columns = np.unique(rows.indices[~own], return_inverse=True)
-        outside = (rows.data[~own], columns, rows.indptr - before)
-        return (
-            sp.csr_matrix(inside, shape=(layout.size, layout.size)),
-            sp.csr_matrix(outside, shape=(layout.size, len(ghosts))),
-            Halo(layout, ghosts),
-        )
-
-    @cached_property
-    def _border(self) -> tuple[Array, Sparse]:
-        """The local rows that read other ranks' rows, and their entries there."""
-        rows = np.flatnonzero(np.diff(self._split[1].indptr))
-        return rows, self._split[1][rows]
+        if layout.team.size == 1:
+            return rows, None
+        if not rows.has_canonical_format:  # SciPy may later sort the shared entries in place
+            rows = self._rows = rows.copy()
+            rows.sum_duplicates()
+        foreign = np.flatnonzero((rows.indices < layout.start) | (rows.indices >= layout.stop))
+        ghosts, numbers = np.unique(rows.indices[foreign], return_inverse=True)
+        columns = rows.indices - layout.start
+        columns[foreign] = layout.size + numbers
+        shape = (layout.size, layout.size + len(ghosts))
+        return sp.csr_matrix((rows.data, columns, rows.indptr), shape), Halo(layout, ghosts)
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         """Multiply (local rows,) or (local rows, k). Collective."""
-        if self.layout.team.size == 1:
-            return product(hermitian(self._rows) if adjoint else self._rows, x)
-        inside, outside, halo = self._split
-        if adjoint:
-            y = product(hermitian(inside), x)
-            halo.accumulate(product(hermitian(outside), x), y)
-        else:
-            ghosts, (border, entries) = halo.gather(x), self._border
-            y = product(inside, x)
-            y[border] += product(entries, ghosts)
+        return self._product(self._local[0], x, adjoint)
+
+    def _product(self, local: Sparse, x: Array, adjoint: bool) -> Array:
+        halo = self._local[1]
+        if not adjoint:
+            return product(local, x if halo is None else np.concatenate([x, halo.gather(x)]))
+        y = product(local.T, x) if self.real else product(local.T, x.conj()).conj()
+        if halo is not None:
+            y, ghosts = np.split(y, [self.layout.size])
+            halo.accumulate(ghosts, y)
         return y
 
     def rows(self) -> Sparse:
@@ -96,18 +93,20 @@ class SparseMatrix:
 
     def sizes(self, adjoint: bool = False) -> Array:
         """Return the 1-norm of each local row, or of each local column. Collective."""
-        return SparseMatrix(self.layout, abs(self._rows)).apply(np.ones(self.layout.size), adjoint)
+        if not self._sizes:
+            local, ones = self._local[0], np.ones(self.layout.size)
+            entries = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), local.shape)
+            self._sizes = {side: self._product(entries, ones, side) for side in (False, True)}
+        return self._sizes[adjoint].copy()
 
     def scaled(self, left: Array, right: Array) -> SparseMatrix:
         """Return diag(left) M diag(right), given this rank's part of each. Collective."""
-        rows, layout = self._rows.copy(), self.layout
-        own = (rows.indices >= layout.start) & (rows.indices < layout.stop)
+        local, halo = self._local
+        right = right if halo is None else np.concatenate([right, halo.gather(right)])
+        rows = self._rows.copy()
         rows.data *= np.repeat(left, np.diff(rows.indptr))
-        rows.data[own] *= right[rows.indices[own] - layout.start]
-        if layout.team.size > 1:
-            ghosts, columns = np.unique(rows.indices[~own], return_inverse=True)
-            rows.data[~own] *= Halo(layout, ghosts).gather(right)[columns]
-        return SparseMatrix(layout, rows)
+        rows.data *= right[local.indices]
+        return SparseMatrix(self.layout, rows)
 
 
 class DenseMatrix:

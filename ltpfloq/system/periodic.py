@@ -13,6 +13,7 @@ from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.coefficient import Coefficient, Port, affine_terms
 from ltpfloq.system.layout import Layout
 from ltpfloq.system.matrices import DenseMatrix, SparseMatrix
+from ltpfloq.system.second_order import SecondOrder
 from ltpfloq.system.team import Team
 from ltpfloq.system.waveforms import Waveforms
 
@@ -27,13 +28,22 @@ def identity_mass(layout: Layout, omega: float) -> Coefficient:
     return constant_coefficient(layout, layout.identity(), omega)
 
 
+def is_unit(mass: Coefficient) -> bool:
+    """Say whether a coefficient is the identity. Collective."""
+    if not (mass.constant and mass.assembled):
+        return False
+    layout, rows = mass.layout, mass.harmonic(0)
+    return not layout.team.any(rows.nnz != layout.size or (rows != layout.identity()).nnz)
+
+
 @dataclass(frozen=True, eq=False)
 class PeriodicSystem:
     """E(t) x' = A(t) x + B(t) u, y = C(t) x + D(t) u.
 
     ``C`` holds the columns of C*, and ``D`` the harmonics (outputs, inputs, 2K + 1). ``omega``
     is 0 if no period was given. A second-order system has two ``fields``: each rank holds its
-    rows of q, then its rows of q'.
+    rows of q, then its rows of q'. Its M, damping and K are in ``second_order``, which becomes
+    None if A or E is replaced.
     """
 
     omega: float
@@ -45,6 +55,27 @@ class PeriodicSystem:
     unit_mass: bool = False
     fields: int = 1
     engine: str | None = None
+    second_order: SecondOrder | None = None
+
+    def __post_init__(self) -> None:
+        parts = self.second_order
+        if parts is not None and not (self.A is parts.A and self.E is parts.E):
+            object.__setattr__(self, "second_order", None)
+
+    @classmethod
+    def of_second_order(
+        cls, parts: SecondOrder, B: Port | None, C: Port | None, D: Array
+    ) -> PeriodicSystem:
+        """Build the system in (q, q'), given B and C* on the displacements. Collective."""
+
+        def doubled(port: Port | None, field: int) -> Port | None:
+            if port is None:
+                return None
+            rows = (field * parts.layout.size, (1 - field) * parts.layout.size)
+            return Port(np.pad(port.terms, ((0, 0), rows, (0, 0))), port.waveforms)
+
+        omega, ports = parts.K.waveforms.omega, (doubled(B, 1), doubled(C, 0), D)
+        return cls(omega, parts.A, parts.E, *ports, is_unit(parts.M), 2, second_order=parts)
 
     @classmethod
     def dense(

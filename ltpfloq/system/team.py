@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ltpfloq.errors import ConvergenceError, InputError, LTPError
+from ltpfloq.errors import AllocationError, ConvergenceError, InputError, LTPError, is_out_of_memory
 
 _S = TypeVar("_S")
 _T = TypeVar("_T")
@@ -111,7 +111,7 @@ class Team:
     def together(self, kind: type[LTPError] = ConvergenceError) -> Iterator[None]:
         """Raise on every rank if the body raises on any. The body must call no collective.
 
-        An LTPError keeps its class; any other exception becomes a ``kind``.
+        An LTPError keeps its class; any other but a lack of memory becomes a ``kind``.
         """
         failure: Exception | None = None
         try:
@@ -127,6 +127,7 @@ class Team:
             report = (type(failure), str(failure))
         elif failure is not None:
             where = f" (on rank {self.rank})" if self.size > 1 else ""
+            kind = AllocationError if is_out_of_memory(failure) else kind
             report = (kind, f"{type(failure).__name__}: {failure}{where}")
         first, message = next(found for found in self.allgather(report) if found is not None)
         raise first(message) from failure
