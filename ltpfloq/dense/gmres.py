@@ -1,77 +1,91 @@
-"""GMRES for several small equations in step, so that they can share their matrix products.
+"""GMRES for many small equations in step, so that they share their matrix products.
 
 SciPy's takes one equation, and loops over its basis in Python, which dominates at this size.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from ltpfloq.system.arrays import EPSILON, Array
 
-_FEW = 10  # up to these steps, SciPy's checks cost more than NumPy's SVD
-
-# Applies the operators of the equations with these numbers, each to its own vector.
-Operators = Callable[[list[int], list[Array]], list[Array]]
+# Gives the map that applies the operators of the equations with these numbers, each to its vector.
+Operators = Callable[[Array], Callable[[Array], Array]]
 
 
-class _Arnoldi:
-    def __init__(self, b: Array, tol: float, most: int) -> None:
-        self._shape, self._size, self._tol = b.shape, float(np.linalg.norm(b)), tol
-        self.steps, self._most = 0, min(most, b.size)
-        self.done = self._size == 0
-        self._basis = np.empty((min(self._most, 15) + 1, b.size), dtype=complex)
-        self._basis[0] = b.ravel() / (self._size or 1.0)
-        self._hessenberg = np.zeros((self._most + 1, self._most), dtype=complex)
-        # The residual is size / |null|, where null spans the Hessenberg matrix's left null space.
-        self._null = np.ones(self._most + 1, dtype=complex)
-
-    def latest(self) -> Array:
-        return np.asarray(self._basis[self.steps].reshape(self._shape))
-
-    def extend(self, image: Array) -> None:
-        j, w = self.steps, image.ravel()
-        basis, column, before = self._basis[: j + 1], self._hessenberg[:, j], np.linalg.norm(w)
-        for _ in range(2):
-            along = (basis @ w.conj()).conj()
-            w = w - along @ basis
-            column[: j + 1] += along
-            column[j + 1] = length = np.linalg.norm(w)
-            if length > 1e-2 * before:
-                break
-        self.steps += 1
-        self.done = self.steps == self._most or not length > EPSILON * before
-        if self.done:
-            return
-        if self.steps == len(self._basis):
-            self._basis = np.concatenate([basis, np.empty_like(basis)])
-        self._basis[j + 1] = w / length
-        self._null[j + 1] = -(self._null[: j + 1] @ column[: j + 1]) / length
-        self.done = bool(np.linalg.norm(self._null[: j + 2]) * self._tol >= 1)
-
-    def solution(self) -> Array:
-        k = self.steps
-        if not k:
-            return self.latest()
-        if not np.isfinite(self._hessenberg[: k + 1, :k]).all():
-            raise np.linalg.LinAlgError("a small solve has overflowed")
-        matrix, rhs = self._hessenberg[: k + 1, :k], self._size * np.eye(1, k + 1)[0]
-        if k <= _FEW:
-            y = np.linalg.lstsq(matrix, rhs, rcond=EPSILON)[0]
-        else:
-            y = scipy.linalg.lstsq(matrix, rhs, lapack_driver="gelsy")[0]
-        return np.asarray((y @ self._basis[:k]).reshape(self._shape))
+def lengths(x: Array) -> Array:
+    """Return the 2-norm of each entry along the first axis."""
+    flat = np.ascontiguousarray(x, dtype=complex).reshape(len(x), 1, -1).view(float)
+    return np.asarray(np.sqrt(flat @ flat.swapaxes(1, 2)).ravel())
 
 
-def gmres(
-    apply: Operators, rhs: Sequence[Array], tols: Sequence[float], most: int
-) -> tuple[list[Array], list[int]]:
-    """Iterate without restarts, at most ``most`` times. Return the solutions and the counts."""
-    runs = [_Arnoldi(b, tol, most) for b, tol in zip(rhs, tols, strict=True)]
-    while busy := [i for i, run in enumerate(runs) if not run.done]:
-        for i, image in zip(busy, apply(busy, [runs[i].latest() for i in busy]), strict=True):
-            runs[i].extend(image)
-    return [run.solution() for run in runs], [run.steps for run in runs]
+def gmres(operators: Operators, rhs: Array, tols: Array, limits: Array) -> tuple[Array, Array]:
+    """Shrink each residual by its ``tol``, without restarts, in at most its limit of steps.
+
+    The equations lie along the first axis. Return the solutions, and the steps that each took.
+    """
+    shape, sizes = rhs.shape[1:], lengths(rhs)
+    if not np.isfinite(sizes).all():
+        raise np.linalg.LinAlgError("a small solve has overflowed")
+    flat = rhs.reshape(len(rhs), -1)
+    solutions, counts = np.zeros(flat.shape, complex), np.zeros(len(rhs), int)
+    busy, limits = np.flatnonzero(sizes), np.minimum(limits, flat.shape[1])
+    basis = np.empty((len(busy), 16, flat.shape[1]), complex)
+    basis[:, 0] = flat[busy] * (1 / sizes[busy, None])
+    hessenberg = np.zeros((len(busy), 16, 16), complex)
+    # This spans the Hessenberg matrix's left null space. The residual is size / |null|.
+    null = np.ones((len(busy), 1), complex)
+    apply, j = operators(busy), 0
+    while len(busy):
+        j += 1
+        if j == basis.shape[1]:
+            basis, old = np.empty((len(busy), 2 * j, flat.shape[1]), complex), basis
+            basis[:, :j], hessenberg = old, np.pad(hessenberg, ((0, 0), (0, j), (0, j)))
+        image = apply(basis[:, j - 1].reshape(-1, *shape)).reshape(len(busy), -1)
+        along, length, exhausted = _orthonormalise(basis, j, image)
+        hessenberg[:, :j, j - 1], hessenberg[:, j, j - 1] = along, length
+        null = np.column_stack([null, -np.sum(null * along, axis=1) / length])
+        done = exhausted | (j >= limits[busy]) | (lengths(null) * tols[busy] >= 1)
+        if done.any():
+            weights = _least_squares(hessenberg[done, : j + 1, :j], null[done])
+            for i, y in zip(np.flatnonzero(done), weights, strict=True):
+                solutions[busy[i]] = (sizes[busy[i]] * y) @ basis[i, :j]
+            counts[busy[done]] = j
+            # The last equations take the places of the finished, so that little is copied.
+            order = np.arange(np.count_nonzero(~done))
+            holes = np.flatnonzero(done[: len(order)])
+            order[holes] = len(order) + np.flatnonzero(~done[len(order) :])
+            basis[holes, : j + 1] = basis[order[holes], : j + 1]
+            basis, hessenberg, null = basis[: len(order)], hessenberg[order], null[order]
+            busy = busy[order]
+            apply = operators(busy)
+    return solutions.reshape(rhs.shape), counts
+
+
+def _orthonormalise(basis: Array, j: int, w: Array) -> tuple[Array, Array, Array]:
+    """Make vector j of each basis from w. Return its parts, its length, and whether that is nil."""
+    known, along, before = basis[:, :j], np.zeros((len(w), j), complex), lengths(w)
+    if not np.isfinite(before).all():
+        raise np.linalg.LinAlgError("a small solve has overflowed")
+    for _ in range(2):
+        parts = (known @ w.conj()[:, :, None]).conj().swapaxes(1, 2)
+        w = w - (parts @ known)[:, 0]
+        along, length = along + parts[:, 0], lengths(w)
+        if (length > 1e-2 * before).all():
+            break
+    exhausted = length <= EPSILON * before
+    length = np.where(exhausted, EPSILON * np.where(before, before, 1.0), length)
+    np.multiply(w, 1 / length[:, None], out=basis[:, j])
+    return along, length, exhausted
+
+
+def _least_squares(hessenberg: Array, null: Array) -> Array:
+    """Minimise |H y - e1| for each H. The complement of its range makes that a square problem."""
+    complement = null.conj() / lengths(null)[:, None]
+    square = np.concatenate([hessenberg, complement[:, :, None]], axis=2)
+    try:
+        return np.asarray(np.linalg.solve(square, np.eye(null.shape[1], 1)[None])[:, :-1, 0])
+    except np.linalg.LinAlgError:  # an operator is singular
+        return np.asarray(np.linalg.pinv(hessenberg)[:, :, 0])

@@ -1,163 +1,275 @@
-"""The eigenvectors of a small system's mean pencil, and its other terms in their coordinates.
+"""Coordinates in which the mean of a small system is block diagonal, and products in harmonics.
 
-The eigenvectors are kept as V G. V is real if the system is, and G mixes pairs of its columns into
-conjugate ones, so that every large product is a real one.
+The blocks have one or two rows, and are real if the system is, so every large product is real.
+Functions are held as (equations, states, harmonics).
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 from ltpfloq.dense.sweep import dense_terms
-from ltpfloq.system.arrays import Array, hermitian, product
+from ltpfloq.system import harmonics
+from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.waveforms import Waveforms
 
-_WORST_CONDITION = 1e9
-# Damping that couples undamped modes by more than this share of their widths needs its own modes.
-_MOST_COUPLING = 0.5
+_MAX_CONDITION = 1e8  # of the eigenvectors, so that a solve in them keeps half of its digits
+# Coupling that moves no pole by more than this share of its width costs GMRES only a few steps.
+_MAX_COUPLING = 0.25
+#: Modulation moves exponents off the mean's poles, so no pole counts as narrower than this × ω.
+WIDTH = 0.02
 
-# A matrix as its nonzero blocks, each with the fields of its rows and of its columns.
-Blocks = list[tuple[int, int, Array]]
+
+def stacked_product(matrix: Array, x: Array) -> Array:
+    """Return ``matrix @ x`` for stacks of matrices, at real cost if only ``x`` is complex."""
+    if np.iscomplexobj(matrix) or not np.iscomplexobj(x):
+        return np.asarray(matrix @ x)
+    if x.strides[-1] != x.itemsize:
+        x = x.copy()
+    return np.asarray((matrix @ x.view(float)).view(complex))
 
 
-class _Pairing(NamedTuple):
-    """A matrix with one entry in each row beside the diagonal, in the column of its partner."""
+def _applied(matrix: Array, x: Array) -> Array:
+    if x.ndim == 3 and len(x) > 1 and x.shape[2] < 8:  # narrow products are bound by memory
+        flat = stacked_product(matrix, x.swapaxes(0, 1).reshape(x.shape[1], -1))
+        return flat.reshape(-1, len(x), x.shape[2]).swapaxes(0, 1)
+    return stacked_product(matrix, x)
 
-    own: Array
-    other: Array
-    partner: Array
-    identity: bool = False
 
-    def apply(self, x: Array, adjoint: bool = False) -> Array:
-        if self.identity:
-            return x
-        own, other = self.own, self.other
+class Terms:
+    """A sum of matrices times waveforms. Blocks of even or odd rows and columns may be zero."""
+
+    def __init__(self, matrices: Array, waveforms: Waveforms) -> None:
+        self._matrices, self._waveforms = matrices, waveforms
+        self._real = np.isrealobj(matrices) and np.array_equal(
+            waveforms.features(), waveforms.real_part().features()
+        )
+        halves, whole = (slice(0, None, 2), slice(1, None, 2)), (slice(None), slice(None))
+        self._blocks: list[tuple[int, slice, slice, Array]] = []
+        for j, matrix in enumerate(matrices):
+            used = [(r, c) for r in halves for c in halves if matrix[r, c].any()]
+            for rows, columns in used if len(used) < 3 else [whole]:
+                self._blocks.append((j, rows, columns, matrix[rows, columns].copy()))
+        self._window, self._mixers, self._samples = (-1, -1), [], None  # type: ignore[var-annotated]
+
+    def __bool__(self) -> bool:
+        return bool(self._blocks)
+
+    def apply(self, x: Array, N: int, adjoint: bool) -> Array:
+        """Return the harmonics -N..N of M(t) x(t), or of M(t)* x(t)."""
+        own = harmonics.depth(x)
+        if self._window != (own, N):
+            self._window, self._mixers, self._samples = (own, N), [], None
+        # Samples cost about as much as six terms, if a few equations share their traffic.
+        if len(self._matrices) > max(6, 24 / len(x)):
+            return self._by_samples(x, N, adjoint)
+        total = np.zeros((*x.shape[:2], 2 * N + 1), complex)
+        for j, rows, columns, block in self._blocks:
+            if adjoint:
+                rows, columns, block = columns, rows, hermitian(block)
+            total[:, rows] += self._times_waveform(_applied(block, x[:, columns]), j, N, adjoint)
+        return total
+
+    @cached_property
+    def _lines(self) -> list[Array]:
+        """The harmonics that each waveform has."""
+        K = self._waveforms.bandwidth
+        return [np.flatnonzero(f) - K for f in self._waveforms.fourier(K)]
+
+    def _times_waveform(self, x: Array, j: int, N: int, adjoint: bool) -> Array:
+        if not self._mixers:
+            self._mixers = list(self._waveforms.fourier(N + harmonics.depth(x)))
+        f = harmonics.conjugated(self._mixers[j]) if adjoint else self._mixers[j]
+        own, lines = harmonics.depth(x), self._lines[j] * (-1 if adjoint else 1)
+        # A pass over the array costs as much as a product with some 24 columns.
+        if lines.any() and 24 * len(lines) > x.shape[2]:
+            return harmonics.convolved(x, f, N)
+        total = np.zeros((*x.shape[:2], 2 * N + 1), complex)
+        for k in lines[np.abs(lines) <= N + own]:
+            low, high = max(-own, -N - k), min(own, N - k) + 1
+            total[..., N + k + low : N + k + high] += (
+                f[N + own + k] * x[..., own + low : own + high]
+            )
+        return total
+
+    def _by_samples(self, x: Array, N: int, adjoint: bool) -> Array:
+        if self._samples is None:
+            reach = N + harmonics.depth(x)
+            K = min(self._waveforms.bandwidth, reach)
+            count = scipy.fft.next_fast_len(max(reach + K, 2 * N, x.shape[2]) + 1)
+            values = harmonics.to_samples(self._waveforms.fourier(K), count)
+            values = values.real if self._real else values
+            self._samples = np.tensordot(values, self._matrices, (0, 0))
+        values = np.ascontiguousarray(harmonics.to_samples(x, len(self._samples)).T)
         if adjoint:
-            own, other = own.conj(), other[self.partner].conj()
-        return np.asarray(own[:, None] * x + other[:, None] * x[self.partner])
-
-    def inverse(self) -> _Pairing:
-        own, other, partner, identity = self
-        determinants = own * own[partner] - other * other[partner]
-        return _Pairing(own[partner] / determinants, -other / determinants, partner, identity)
+            values = stacked_product(self._samples.swapaxes(1, 2), values.conj()).conj()
+        else:
+            values = stacked_product(self._samples, values)
+        return harmonics.from_samples(values.T, N)
 
 
-class _Decomposition(NamedTuple):
-    """W (A0, E0) V = (G diag(poles) G⁻¹ + rest, I), with W and V block diagonal over the fields."""
+class Pairing(NamedTuple):
+    """Matrices with one entry in each row beside the diagonal, in the column of its partner."""
 
-    poles: Array
-    W: list[Array]
-    V: list[Array]
-    G: _Pairing
-    rest: Blocks
+    own: Array  # (..., states, 1 or harmonics)
+    other: Array | None
+    partner: Array
+
+    def apply(self, x: Array) -> Array:
+        """Multiply each harmonic of each function by its own matrix."""
+        if self.other is None:
+            return np.asarray(self.own * x)
+        return np.asarray(self.own * x + self.other * x.take(self.partner, axis=-2))
+
+    def adjoint(self) -> Pairing:
+        """Return the conjugate transposes."""
+        other = None if self.other is None else self.other.take(self.partner, axis=-2).conj()
+        return Pairing(self.own.conj(), other, self.partner)
+
+    def part(self, numbers: Array) -> Pairing:
+        """Return the matrices of these equations."""
+        other = None if self.other is None else self.other[numbers]
+        return Pairing(self.own[numbers], other, self.partner)
 
 
 class MeanModes:
-    """Coordinates in which the mean pencil is (diag(poles), I), but for a small rest.
+    """Coordinates x = V z in which the mean pencil is (blocks + a small rest, I).
 
     Attributes:
-        A: The terms of A beside the mean. If there is a rest, it comes first, and is constant.
-        E: Those of E.
+        poles: The eigenvalues of the blocks.
+        A: All of A beside the blocks, in these coordinates.
+        E: All of E beside the identity.
     """
 
     def __init__(self, system: PeriodicSystem) -> None:
         A, E = dense_terms(system.A), dense_terms(system.E)
-        found = _undamped_modes(A[0], E[0], system.omega)
-        found = found or _general_modes(A[0], None if system.unit_mass else E[0])
-        self.poles, self._W, self._V, self._G, rest = found
-        self._G_inverse = self._G.inverse()
-        self.A = [rest] * bool(rest) + [self._transformed(term) for term in A[1:]]
-        self.E = [self._transformed(term) for term in E[1:]]
+        unit = system.unit_mass or np.abs(E[0] - np.eye(system.n)).max() < 1e-14
+        self._W: Array | None = None if unit else np.linalg.inv(E[0])
+        self._V: Array | None = None
+        mean = A[0] if unit else np.linalg.solve(E[0], A[0])
+        partner = np.minimum(np.arange(system.n) ^ 1, system.n - 1)
+        self._blocks, self.poles, rest = _split(mean, partner)
+        if not _is_weak(rest, self.poles, WIDTH * system.omega):
+            W, self._V, self._blocks, self.poles, rest = _diagonalised(mean)
+            self._W = W if self._W is None else W @ self._W
+        self.A = Terms(np.array([rest, *map(self._transformed, A[1:])]), system.A.waveforms)
+        self.E = Terms(np.array([0 * E[0], *map(self._transformed, E[1:])]), system.E.waveforms)
 
-    def _transformed(self, term: Array) -> Blocks:
-        fields = len(self._V)
-        parts = [(i, j, term[i::fields, j::fields]) for i, j in np.ndindex(fields, fields)]
-        return [(i, j, self._W[i] @ part @ self._V[j]) for i, j, part in parts if part.any()]
+    def _transformed(self, term: Array) -> Array:
+        term = term if self._W is None else self._W @ term
+        return term if self._V is None else term @ self._V
+
+    def equations(self, rhs: Array, adjoint: bool = False) -> Array:
+        """Return right-hand sides in these coordinates."""
+        matrix = self._V if adjoint else self._W
+        return rhs if matrix is None else _applied(hermitian(matrix) if adjoint else matrix, rhs)
+
+    def states(self, z: Array, adjoint: bool = False) -> Array:
+        """Return the states that have the coordinates z."""
+        matrix = self._W if adjoint else self._V
+        return z if matrix is None else _applied(hermitian(matrix) if adjoint else matrix, z)
+
+    def resolvent(self, rates: Array, near: Array) -> tuple[Pairing, Array]:
+        """Return the inverses of rate + offset - blocks, and the offsets, which avoid the poles.
+
+        ``rates`` is (equations, 1, harmonics). A rate within ``near`` of a pole gets an offset.
+        """
+        own, other, partner = self._blocks
+        poles = self.poles[:, None]
+        close = np.abs(rates - poles) <= near
+        offsets = 2 * near * (close | close[:, partner])
+        rates = rates + offsets
+        weights = 1 / (rates - poles)
+        if other is None:
+            return Pairing(weights, None, partner), offsets
+        weights = weights * weights[:, partner]
+        return Pairing((rates - own[partner]) * weights, other * weights, partner), offsets
+
+    @cached_property
+    def _eigenvectors(self) -> tuple[Pairing, Pairing]:
+        """Those of the blocks, and their inverse. A defective block gets nearby ones."""
+        own, other, partner = self._blocks
+        if other is None:
+            return (Pairing(np.ones_like(own), None, partner),) * 2
+        poles, states = self.poles[:, None], np.arange(len(own))[:, None]
+        # Either row of a block gives the vector, as its entries in its own row and its partner's.
+        top, low = np.where(
+            abs(other) + abs(poles - own) > abs(poles - own[partner]) + abs(other[partner]),
+            [other, poles - own],
+            [poles - own[partner], other[partner]],
+        )
+        top = np.where((top == 0) & (low == 0), 1, top)
+        top, low = (part / np.hypot(abs(top), abs(low)) for part in (top, low))
+        top = top + 1e-8 * (abs(top * top[partner] - low * low[partner]) < 1e-12) * (1 + states % 2)
+        determinants = top * top[partner] - low * low[partner]
+        inverse = Pairing(top[partner] / determinants, -low[partner] / determinants, partner)
+        return Pairing(top, low[partner], partner), inverse
 
     def into(self, rhs: Array, adjoint: bool = False) -> Array:
-        """Return the modal form of right-hand sides: the left eigenvectors' products with them."""
-        matrices, pairing = (self._V, self._G) if adjoint else (self._W, self._G_inverse)
-        blocks = [(i, i, matrix) for i, matrix in enumerate(matrices)]
-        return pairing.apply(self._applied([(blocks, rhs)], adjoint), adjoint)
+        """Return the products of the left eigenvectors with right-hand sides."""
+        vectors, inverse = self._eigenvectors
+        return (vectors.adjoint() if adjoint else inverse).apply(self.equations(rhs, adjoint))
 
     def back(self, z: Array, adjoint: bool = False) -> Array:
-        """Return the states with the modal coordinates z."""
-        matrices, pairing = (self._W, self._G_inverse) if adjoint else (self._V, self._G)
-        blocks = [(i, i, matrix) for i, matrix in enumerate(matrices)]
-        return self._applied([(blocks, pairing.apply(z, adjoint))], adjoint)
-
-    def coupled(self, z: Array, mixers: list[Array], adjoint: bool) -> Array:
-        """Return the sum of M z F over the terms M of A and E, or their adjoints, and mixers F."""
-        first, last = (self._G_inverse, self._G) if adjoint else (self._G, self._G_inverse)
-        x = first.apply(z, adjoint)
-        pairs = [(term, x @ mixer) for term, mixer in zip(self.A + self.E, mixers, strict=True)]
-        return last.apply(self._applied(pairs, adjoint), adjoint) if pairs else 0 * z
-
-    def _applied(self, pairs: list[tuple[Blocks, Array]], adjoint: bool) -> Array:
-        fields, total = len(self._V), np.zeros(pairs[0][1].shape, complex)
-        for blocks, x in pairs:
-            for i, j, block in blocks:
-                i, j, block = (j, i, hermitian(block)) if adjoint else (i, j, block)
-                total[i::fields] += product(block, x[j::fields])
-        return total
+        """Return the states that are these multiples of the eigenvectors."""
+        vectors, inverse = self._eigenvectors
+        return self.states((inverse.adjoint() if adjoint else vectors).apply(z), adjoint)
 
 
-def _general_modes(A: Array, E: Array | None) -> _Decomposition:
-    mean, n = A if E is None else np.linalg.solve(E, A), len(A)
+def _split(mean: Array, partner: Array) -> tuple[Pairing, Array, Array]:
+    """Return the diagonal blocks of a matrix, their eigenvalues, and the rest of it."""
+    states, rest = np.arange(len(mean)), mean.copy()
+    own, other = mean[states, states], mean[states, partner] * (partner != states)
+    rest[states, states] = rest[states, partner] = 0
+    rest *= np.abs(rest) > 1e-15 * np.sqrt(np.outer(*[np.abs(own) + np.abs(other)] * 2))
+    centre, coupling = (own + own[partner]) / 2, other * other[partner]
+    gap = np.sqrt(((own - own[partner]) / 2) ** 2 + coupling + 0j)
+    # The smaller root comes from the determinant, or overdamping would cancel its digits.
+    larger = centre + np.where((centre.conj() * gap).real < 0, -gap, gap)
+    smaller = (own * own[partner] - coupling) / np.where(larger, larger, 1)
+    poles = np.where(coupling == 0, own, np.where(states < partner, larger, smaller))
+    return Pairing(own[:, None], other[:, None] if other.any() else None, partner), poles, rest
+
+
+def _is_weak(rest: Array, poles: Array, width: float) -> bool:
+    """Whether perturbation to second order moves each pole by a small share of its width."""
+    if not rest.any():
+        return True
+    if not width:
+        return False
+    widths, folded = np.abs(poles.real) + width, poles.real + 1j * np.abs(poles.imag)
+    pairs = np.minimum(np.arange(len(poles)) ^ 1, len(poles) - 1)
+    widths = np.minimum(widths, widths[pairs])
+    distances = np.abs(folded[:, None] - folded)
+    distances = np.minimum(distances, distances[pairs])
+    distances = np.minimum(distances, distances[:, pairs]) + widths
+    moves = np.sum(np.maximum(np.abs(rest), np.abs(rest.T)) ** 2 / distances, axis=1)
+    return bool((moves <= _MAX_COUPLING * widths).all())
+
+
+def _diagonalised(mean: Array) -> tuple[Array, Array, Pairing, Array, Array]:
+    """Return W = V⁻¹, V, and the blocks, their eigenvalues and the rest of W mean V."""
+    mean, (scales, _) = scipy.linalg.matrix_balance(mean, permute=False, separate=True)
+    real, n = np.isrealobj(mean), len(mean)
     noise = np.random.default_rng(0).standard_normal(mean.shape)
     noise *= np.sqrt(np.outer(*(np.abs(mean).mean(axis=axis) for axis in (1, 0))))
-    # A defective mean is nudged until it has eigenvectors; the nudge joins the other terms.
+    # A defective mean is nudged until it has eigenvectors; the nudge becomes the rest.
     for nudge in (0.0, 1e-8, 1e-5, 1e-3):
         poles, V = np.linalg.eig(mean + nudge * noise)
         # LAPACK lists the upper of a real matrix's conjugate pair just before the lower.
-        sign = np.sign(poles.imag).astype(int) * np.isrealobj(mean)
-        if np.isrealobj(mean):
-            V = np.where(sign < 0, -V.imag, V.real)
-        factors, pivots = scipy.linalg.get_lapack_funcs("getrf", [V])(V)[:2]
-        if np.abs(np.diag(factors)).min() > 1 / _WORST_CONDITION:
+        sign = np.sign(poles.imag).astype(int) * real
+        V = np.where(sign < 0, -V.imag, V.real) if real else V
+        factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [V])
+        W, singular = invert(*factor(V)[:2], lwork=64 * n)
+        if not singular and np.abs(W).max() < _MAX_CONDITION:
             break
-    W = scipy.linalg.lu_solve((factors, pivots), np.eye(n))
-    own, other = np.where(sign < 0, -1j, 1), np.where(sign < 0, 1j, sign)
-    G = _Pairing(own, other, np.arange(n) + sign, not sign.any())
-    rest = [(0, 0, -nudge * W @ noise @ V)] if nudge else []
-    return _Decomposition(poles, [W if E is None else W @ np.linalg.inv(E)], [V], G, rest)
-
-
-def _undamped_modes(A: Array, E: Array, omega: float) -> _Decomposition | None:
-    """Use the modes of K and M, at a small share of the cost, if they nearly decouple the damping.
-
-    That is for a real, symmetric M q'' + D q' + K q, with q and a multiple of q' in turn as states.
-    """
-    if len(A) % 2 or np.iscomplexobj(A) or np.iscomplexobj(E) or A[::2, ::2].any():
-        return None
-    unit, speed = np.eye(len(A) // 2), A[0, 1]
-    M, D, K = E[1::2, 1::2], -A[1::2, 1::2], -A[1::2, ::2]
-    same = [(A[::2, 1::2], speed * unit), (E[::2, ::2], unit), (M, M.T), (K, K.T)]
-    if not speed or E[::2, 1::2].any() or E[1::2, ::2].any():
-        return None
-    if any(abs(x - y).max() > 1e-12 * abs(x).max() for x, y in same):
-        return None
-    try:
-        k, T = scipy.linalg.eigh(K, M)
-    except np.linalg.LinAlgError:  # M is not definite
-        return None
-    D = T.T @ D @ T
-    d = np.diag(D)
-    coupling, widths = D - np.diag(d), np.sqrt(abs(d) + 0.02 * omega)
-    if not widths.all() or (abs(coupling) @ (1 / widths) > _MOST_COUPLING * widths).any():
-        return None
-    gap = np.sqrt(d**2 / 4 - speed * k + 0j)
-    if (abs(gap) <= 1e-4 * abs(d) + 1e-12 * abs(gap).max()).any():  # critical, or free and undamped
-        return None
-    first = -d / 2 - np.copysign(1, d) * gap
-    poles = np.column_stack([first, speed * k / first]).ravel()
-    # The eigenvector of a pole is (speed, pole).
-    states, lengths = np.arange(len(A)), np.hypot(speed, abs(poles))
-    partner = states ^ 1
-    own = np.where(states % 2, poles, speed) / lengths
-    G = _Pairing(own, np.where(states % 2, poles[partner], speed) / lengths[partner], partner)
-    rest = [(1, 1, -coupling)] if abs(coupling).max() > 1e-13 * abs(d).max() else []
-    return _Decomposition(poles, [T.T @ M, T.T], [T, T], G, rest)
+    own, other = (poles.real, poles.imag[:, None]) if real else (poles, None)
+    blocks = Pairing(own[:, None], other if sign.any() else None, np.arange(n) + sign)
+    rest = -nudge * W @ noise @ V if nudge else np.zeros_like(mean)
+    return W / scales, scales[:, None] * V, blocks, poles + 0j, rest

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cache, reduce
 from itertools import groupby
 
@@ -14,7 +13,7 @@ from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
-_MOST_CLOSURES = 32
+_MAX_CLOSURES = 32
 # From this many states on, steps share an inverse while their coefficients are within that share of
 # the modulation.
 _LARGE, _COARSENESS = 200, 0.25
@@ -54,12 +53,13 @@ def _levels(values: Array, sizes: Array, n: int) -> tuple[Array, Array]:
 class DenseSweep:
     """Inverts sE - L as the implicit midpoint rule sees it, for any s and for the adjoint.
 
-    With z = exp(st) x, the equation is E z' = A z + exp(st) b, whose steps do not depend on s.
+    With z = exp(rt) x and r = s - centre, the equation is E z' = (A - centre E) z + exp(rt) b,
+    whose steps do not depend on s. They serve the shifts whose exp(rt) they resolve.
     The number of steps is odd, so that stiff components come back with a multiplier near -1.
     """
 
-    def __init__(self, system: PeriodicSystem, steps: int) -> None:
-        self.steps = steps | 1
+    def __init__(self, system: PeriodicSystem, steps: int, centre: complex = 0j) -> None:
+        self.steps, self._centre = steps | 1, centre
         self._period = system.period
         h = system.period / self.steps
         a, e = (c.weights(h * np.arange(self.steps)).T for c in (system.A, system.E))
@@ -68,8 +68,9 @@ class DenseSweep:
         levels, which = _levels(np.hstack([a, e]), np.concatenate(sizes), system.n)
         # The midpoint value is solver @ (b h / 2) + carrier @ z, and the next z its mirror image.
         masses = [np.tensordot(level[len(A) :], E, 1) for level in levels]
+        weight = 1 + h / 2 * (centre if centre.imag else centre.real)
         solvers = [
-            np.linalg.inv(mass - h / 2 * np.tensordot(level[: len(A)], A, 1))
+            np.linalg.inv(weight * mass - h / 2 * np.tensordot(level[: len(A)], A, 1))
             for level, mass in zip(levels, masses, strict=True)
         ]
         self._solvers = [solvers[i] for i in which]
@@ -91,27 +92,26 @@ class DenseSweep:
     def _closure(self, shift: complex) -> Array:
         """Return the matrix that gives the periodic start from the end of a sweep from rest."""
         if shift not in self._closures:
-            if len(self._closures) == _MOST_CLOSURES:
+            if len(self._closures) == _MAX_CLOSURES:
                 self._closures.clear()
             multiplier = np.exp((shift if shift.imag else shift.real) * self._period)
             unit = np.eye(len(self._period_map))
             self._closures[shift] = np.linalg.inv(multiplier * unit - self._period_map)
         return self._closures[shift]
 
-    def solve(self, shifts: Sequence[complex], rhs: Sequence[Array], adjoint: bool) -> list[Array]:
+    def solve(self, shifts: Array, rhs: Array, adjoint: bool) -> Array:
         """Apply the inverse at each shift to its own (n, 2N + 1) array, all in the same sweeps."""
-        h = self._period / self.steps
+        h, shifts = self._period / self.steps, shifts - self._centre
         growth = np.exp(np.outer(h * np.arange(self.steps), shifts))[:, None]
         growth = 1 / growth.conj() if adjoint else growth
         sweep = self._backward if adjoint else self._forward
-        forcing = np.stack([harmonics.to_samples(b, self.steps).T for b in rhs], axis=2)
+        forcing = np.ascontiguousarray(harmonics.to_samples(rhs, self.steps).T)
         forcing *= growth * h / 2
         ends = sweep(forcing, np.zeros(forcing.shape[1:], dtype=complex))[1]
         closures = [hermitian(c) if adjoint else c for c in map(self._closure, shifts)]
         starts = np.column_stack([product(c, z) for c, z in zip(closures, ends.T, strict=True)])
-        values = (sweep(forcing, starts)[0] / growth).T
-        pairs = zip(values, rhs, strict=True)
-        return [harmonics.from_samples(x, harmonics.depth(b)) for x, b in pairs]
+        values = sweep(forcing, starts)[0] * (1 / growth)
+        return harmonics.from_samples(values.T, harmonics.depth(rhs))
 
     def _forward(self, forcing: Array, z: Array) -> tuple[Array, Array]:
         values = np.empty_like(forcing)

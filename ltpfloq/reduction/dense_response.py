@@ -10,9 +10,9 @@ import scipy.linalg
 from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import added, halved, stacked
 from ltpfloq.analysis.transfer import phv_gain
+from ltpfloq.dense.solver import DenseSolver
 from ltpfloq.dense.stepped_flow import multipliers_of
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
-from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, orders
@@ -54,7 +54,7 @@ class DenseResponse:
         values = np.zeros((len(points), outputs, inputs, 1), complex)
         if system.order:
             rhs = np.tile(system.B.swapaxes(0, 1), (len(points), 1, 1))
-            states = self._resolvent.solve(np.repeat(points, inputs), rhs, self._allowed, share)
+            states = self._solver.resolved(np.repeat(points, inputs), rhs, self._allowed, share)
             values = matrix_product(system.C, states.swapaxes(0, 1))
             values = values.reshape(outputs, len(points), inputs, -1).swapaxes(0, 1)
         values = added(values, system.D)
@@ -81,8 +81,8 @@ class DenseResponse:
         return bool(np.abs(self._period_map[1]).max() < 1)
 
     @cached_property
-    def _resolvent(self) -> Resolvent:
-        return Resolvent(self.system)
+    def _solver(self) -> DenseSolver:
+        return DenseSolver(self.system.periodic())
 
     @cached_property
     def _period_map(self) -> tuple[Array, Array, Array, Array]:

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.analysis.series import added, at_times, trimmed
+from ltpfloq.dense.solver import DenseSolver
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint
-from ltpfloq.reduction.resolvent import Resolvent
 from ltpfloq.reduction.transitions import monodromy, period_steps
 from ltpfloq.system.arrays import Array
 
@@ -114,11 +114,11 @@ def _constant_factor(system: DenseSystem) -> Array:
 
 def _adi(system: DenseSystem, shifts: Array, times: Array) -> tuple[Array, Array]:
     """The columns that ADI gives at each time, and the input matrix of the equation left over."""
-    resolvent = Resolvent(system)
+    solver = DenseSolver(system.periodic())
     residual = system.B.swapaxes(0, 1)
     columns = [np.zeros((len(times), system.order, 0))]
     for shift in shifts:
-        solution = resolvent.solve(np.full(len(residual), shift), residual, 0.0, 1e-11)
+        solution = solver.resolved(np.full(len(residual), shift), residual, 0.0, 1e-11)
         residual = added(residual, -2 * shift.real * solution)
         residual = trimmed(residual, 1e-12 * np.abs(residual).max())
         values = np.sqrt(2 * shift.real) * at_times(solution, system.omega, times).swapaxes(1, 2)
