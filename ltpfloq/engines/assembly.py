@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
+from ltpfloq.engines.memory import require_memory
 from ltpfloq.errors import InputError
 from ltpfloq.system.layout import Layout
 
 if TYPE_CHECKING:
     from ltpfloq.system.coefficient import Coefficient
     from ltpfloq.system.periodic import PeriodicSystem
+
+_BYTES_AN_ENTRY = 64  # as triplets, as CSR, and in the difference that follows
 
 
 def harmonic_layout(layout: Layout, width: int, index_limit: int) -> Layout:
@@ -71,6 +74,8 @@ def _block_toeplitz(
         block.eliminate_zeros()
     count = sum(block.nnz * (width - abs(k)) for k, block in blocks.items())
     require_indexable(int(layout.team.max(count)), "one rank's harmonic blocks", index_limit)
+    what = f"the harmonic matrix of {layout.n} states × {width} harmonics"
+    require_memory(layout.team, _BYTES_AN_ENTRY * count, what, "use fewer harmonics or more nodes")
 
     index = np.int32 if layout.n * width < 2**31 else np.int64
     rows, columns, values = np.empty(count, index), np.empty(count, index), np.empty(count, complex)

@@ -48,18 +48,32 @@ class Backend(Protocol):
     def customised(self, options: Options) -> bool:
         """Has the user set any option of the Krylov method or the preconditioner?"""
 
+    def preconditioner_asked(self, options: Options | None) -> str | None:
+        """The type of preconditioner that the user's options name, if they do."""
+
     def matrix(self, layout: Layout, rows: Any) -> AssembledMatrix:
         """Assemble a square matrix from this rank's CSR rows."""
 
     def inverse(
-        self, layout: Layout, rows: Any, method: str, options: Options | None
+        self,
+        layout: Layout,
+        rows: Any,
+        method: str,
+        options: Options | None,
+        hermitian: bool = False,
     ) -> SpatialSolver:
         """Set up one of `methods`, or raise FactorError. Exact factors have been verified.
 
         There are four tunings of LU: "lu" for many solves of one column, "direct" for heavy fill
         or few solves, "levelled" for many blocks of columns on a planar mesh, and "pivoted" for
-        stability at any cost.
+        stability at any cost. The factors of a `hermitian` matrix are symmetric if they can be.
+        MemoryLimitError says that they do not fit.
         """
+
+    def multigrid(
+        self, layout: Layout, rows: Any, motions: Array | None, hermitian: bool, options: Options
+    ) -> SpatialSolver:
+        """A loose solver for a stiffness with these rigid motions, if `methods` has "gamg"."""
 
     def krylov(self, layout: Layout, options: Options | None) -> Krylov:
         """A Krylov method for vectors of this layout."""

@@ -14,6 +14,7 @@ from ltpfloq.engines.choice import SolverChoice, read_choice
 from ltpfloq.engines.factors import Factors
 from ltpfloq.engines.harmonic_operator import HarmonicOperator
 from ltpfloq.engines.iteration import lengths
+from ltpfloq.engines.memory import require_memory
 from ltpfloq.engines.plugins import PluginInverse
 from ltpfloq.engines.preconditioners import shifted_function
 from ltpfloq.engines.protocols import Array, Engine, Map, ShiftedSolver, SpatialSolver
@@ -29,6 +30,7 @@ from ltpfloq.engines.spatial import (
     tuned_lu,
 )
 from ltpfloq.engines.stepping import InitialValueProblem
+from ltpfloq.engines.stiffness import stiffness_solver
 from ltpfloq.engines.structure import graph_structure, has_mean_entries, is_real, structure_of
 from ltpfloq.engines.substructures import SubstructuredLU
 from ltpfloq.errors import ConvergenceError, InputError
@@ -48,13 +50,13 @@ class BaseEngine(Engine, Backend):
     def shifted_solver(
         self, system: PeriodicSystem, harmonics: int, solver: object = None
     ) -> ShiftedSolver:
-        choice = read_choice(solver).available_on(self)
+        choice = read_choice(solver).available_on(self).suited_to(system)
         return EscalatingSolver(HarmonicOperator(self, system, harmonics), choice, self.stage)
 
     def spatial_solver(
         self, system: PeriodicSystem, shift: complex, solver: object = None, exact: bool = False
     ) -> SpatialSolver:
-        choice, shift = read_choice(solver).available_on(self), complex(shift)
+        choice, shift = read_choice(solver).available_on(self).suited_to(system), complex(shift)
         inner = self.spatial_preconditioner(system, shift, choice)
         if inner is not None and inner.exact:
             return inner
@@ -129,6 +131,19 @@ class BaseEngine(Engine, Backend):
         fallback = partial(self._fallback, layout, rows)
         return KrylovInverse(self, matrix, choice, inner, fallback, exact)
 
+    def stiffness_solver(
+        self,
+        system: PeriodicSystem,
+        rows: Any,
+        shift: complex,
+        solver: object = None,
+        *,
+        hermitian: bool,
+    ) -> SpatialSolver:
+        choice = read_choice(solver).available_on(self)
+        with self.stage("preconditioner set-up"):
+            return stiffness_solver(self, system, rows, complex(shift), choice, hermitian)
+
     def largest_eigenpairs(
         self,
         layout: Layout,
@@ -158,6 +173,9 @@ class BaseEngine(Engine, Backend):
         before, after = lengths(team, np.array([start, scaled(start)]))
         scale = float(after / before) or 1.0
         subspace = count + max(count + 1, spare)
+        what = f"an Arnoldi basis of {subspace} vectors"
+        nbytes = 16 * min(subspace, flat.n) * flat.size
+        require_memory(team, nbytes, what, "ask for fewer modes, or use more nodes")
         with self.stage("eigensolver"):
             values, vectors = self._eigenpairs(
                 flat, scaled, start / before, count, subspace, tol, restarts

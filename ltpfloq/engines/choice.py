@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ltpfloq.engines.backend import Backend, Options
 from ltpfloq.errors import InputError
+
+if TYPE_CHECKING:
+    from ltpfloq.system.periodic import PeriodicSystem
 
 ENTRY_POINT_GROUP = "ltpfloq.solvers"
 BUILT_IN = ("auto", "lu", "ilu", "gamg", "hypre", "gauss-seidel", "time-sweep", "direct")
@@ -19,11 +22,16 @@ _SPATIAL_METHODS = {"lu": "lu", "direct": "lu", "ilu": "ilu", "gamg": "gamg", "h
 
 @dataclass(frozen=True)
 class SolverChoice:
-    """A checked `solver=`. The name is one of BUILT_IN, or "plug-in"."""
+    """A checked `solver=`. The name is one of BUILT_IN, or "plug-in".
+
+    `plugin` is the user's object if it solves with first-order matrices, and `stiffness` its
+    method of that name.
+    """
 
     name: str = "auto"
     options: Options = field(default_factory=dict)
     plugin: Any = None
+    stiffness: Callable[[Any, Any], Any] | None = None
 
     @property
     def method(self) -> str | None:
@@ -48,6 +56,15 @@ class SolverChoice:
             )
         return self
 
+    def suited_to(self, system: PeriodicSystem) -> SolverChoice:
+        """This choice, or an InputError if it is a plug-in that the system has no use for."""
+        if self.stiffness is not None and self.plugin is None and system.fields == 1:
+            raise InputError(
+                "solver has only the method `stiffness`, which serves second-order systems; "
+                "give it a method `spatial` for this first-order one"
+            )
+        return self
+
 
 def solver_names() -> list[str]:
     """The built-in names, then those that installed packages have registered."""
@@ -69,15 +86,18 @@ def read_choice(solver: object) -> SolverChoice:
 
 
 def _plugin(plugin: object) -> SolverChoice:
-    choice = SolverChoice("plug-in", plugin=plugin)
     if isinstance(plugin, type):
         raise InputError(f"solver must be an instance, but is the class {plugin.__name__}")
-    if not (choice.offers("spatial") or choice.offers("shifted")):
+    method = getattr(plugin, "stiffness", None)
+    choice = SolverChoice("plug-in", plugin=plugin, stiffness=method if callable(method) else None)
+    if choice.offers("spatial") or choice.offers("shifted"):
+        return choice
+    if choice.stiffness is None:
         raise InputError(
             "solver must be a name, a dict of PETSc options, or an object with a method "
-            f"`spatial` or `shifted`; found {type(plugin).__name__}"
+            f"`spatial`, `shifted` or `stiffness`; found {type(plugin).__name__}"
         )
-    return choice
+    return SolverChoice(stiffness=choice.stiffness)
 
 
 def _registered(name: str) -> object:

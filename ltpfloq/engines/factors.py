@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltpfloq.engines.backend import FactorError
+from ltpfloq.engines.memory import available_memory, memory_errors, require_memory
 from ltpfloq.engines.protocols import Array, Map, Resource, SpatialSolver
+from ltpfloq.engines.structure import graph_structure
 from ltpfloq.system.matrices import SparseMatrix
 
 if TYPE_CHECKING:
@@ -19,12 +21,19 @@ if TYPE_CHECKING:
 # Backward errors: good enough to stop looking for better pivots, and good enough to refine from.
 _STABLE = 1e-12
 _USABLE = 1e-8
+_TRIFLING = 1 << 25  # bytes
+ADVICE = "try solver='gamg' or solver='ilu', fewer harmonics, more nodes, or a coarser mesh"
 
 
 class Factors(Resource):
     """Factors, or a preconditioner, as a library made them: for 2-D blocks, and unchecked."""
 
     exact = True
+
+    @property
+    def positive_pivots(self) -> bool | None:
+        """Are all the pivots positive? None unless they lie on the diagonal and can be read."""
+        return None
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         """Apply the inverse to each column."""
@@ -35,13 +44,19 @@ class Factors(Resource):
 
 
 class ScaledInverse(SpatialSolver):
-    """The inverse of M, from factors of diag(scales) M."""
+    """The inverse of M, from factors of diag(scales) M, or of a Hermitian M itself."""
 
-    def __init__(self, factors: Factors, scales: Array) -> None:
+    def __init__(self, factors: Factors, scales: Array | None) -> None:
         self._factors: Factors | None = factors
-        self._scales = scales[:, None]
+        self._scales = None if scales is None else scales[:, None]
         self.exact = factors.exact
         self.solves = 0
+
+    @property
+    def definite(self) -> bool | None:
+        if self._factors is None or self._scales is not None:
+            return None
+        return self._factors.positive_pivots
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         if self._factors is None:
@@ -50,7 +65,9 @@ class ScaledInverse(SpatialSolver):
         self.solves += columns.shape[1]
         if columns.shape[1] == 0:
             return block.copy()
-        if adjoint:
+        if self._scales is None:
+            answer = self._factors.solve(columns, adjoint)
+        elif adjoint:
             answer = self._factors.solve(columns, True)
             answer *= self._scales
         else:
@@ -84,6 +101,29 @@ def scaled_rows(team: Team, rows: Any, each: bool) -> tuple[Any, Array]:
     return rows, scales
 
 
+def may_not_fit(layout: Layout, rows: Any) -> bool:
+    """Might the factors exceed the budget, so that their size is worth estimating? Collective."""
+    # Far more than the fill of any mesh: each entry of the matrix makes √n complex ones.
+    bound = 16 * float(layout.team.max(rows.nnz)) * np.sqrt(layout.n)
+    return bool(bound > _TRIFLING and bound > available_memory(layout.team))
+
+
+def factors_of(layout: Layout) -> str:
+    """What an error about memory calls the factors."""
+    return f"the sparse factors of a matrix of order {layout.n}"
+
+
+def require_room_for_lu(layout: Layout, rows: Any) -> None:
+    """Refuse factors whose fill, as the matrix's graph suggests it, exceeds the budget."""
+    if may_not_fit(layout, rows):
+        structure = graph_structure(layout, [SparseMatrix(layout, rows)])
+        # The fill is that of the sparsest stencil; longer rows on a mesh still fill threefold.
+        entries = max(
+            structure.fill * layout.size, (3 if structure.dimension > 1 else 1) * rows.nnz
+        )
+        require_memory(layout.team, (rows.dtype.itemsize + 4) * entries, factors_of(layout), ADVICE)
+
+
 def first_sound(layout: Layout, rows: Any, candidates: Sequence[Callable[[], Factors]]) -> Factors:
     """The first of some ever more careful factorisations that solves a random problem well."""
     matrix, rhs = SparseMatrix(layout, rows), layout.random(1)
@@ -91,7 +131,8 @@ def first_sound(layout: Layout, rows: Any, candidates: Sequence[Callable[[], Fac
     cause = ""
     for candidate in candidates:
         try:
-            factors = candidate()
+            with memory_errors(factors_of(layout), ADVICE):
+                factors = candidate()
         except FactorError as error:
             cause = str(error)
             continue

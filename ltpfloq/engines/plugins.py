@@ -1,4 +1,4 @@
-"""The two protocols for a user's own solver, and guarded calls into it."""
+"""The protocols for a user's own solver, and guarded calls into it."""
 
 from __future__ import annotations
 
@@ -25,6 +25,13 @@ class SpatialPlugin(Protocol):
 
         `rows` is this rank's CSR rows of the matrix, or None if the system is matrix-free.
         """
+
+
+class StiffnessPlugin(Protocol):
+    """A preconditioner for the displacement matrix of a second-order system."""
+
+    def stiffness(self, rows: Any, comm: Any) -> Callable[[Array, bool], Array]:
+        """Set up for this rank's CSR rows of K₀ + σ damping₀ + σ² M₀, and return `apply`."""
 
 
 class ShiftedPlugin(Protocol):

@@ -68,6 +68,11 @@ class SpatialSolver(Resource, Protocol):
     exact: bool
     solves: int
 
+    @property
+    def definite(self) -> bool | None:
+        """Is a Hermitian matrix positive definite? None unless the signs of its pivots tell."""
+        return None
+
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """Apply it to (rows,) or (rows, k). A real matrix keeps a real block real."""
 
@@ -118,6 +123,21 @@ class Engine(Resource, Protocol):
         self, layout: Layout, rows: Any, solver: object = None, exact: bool = True
     ) -> SpatialSolver:
         """The same for any assembled square matrix, given as this rank's CSR rows."""
+
+    def stiffness_solver(
+        self,
+        system: PeriodicSystem,
+        rows: Any,
+        shift: complex,
+        solver: object = None,
+        *,
+        hermitian: bool,
+    ) -> SpatialSolver:
+        """The inverse of a matrix on the displacements of a second-order system.
+
+        Its CSR `rows` are those of shift² M₀ + shift damping₀ + K₀, or of something like it. Where
+        its factors do not fit, or the user asks for it, an iterative solver stops well short.
+        """
 
     def search_space(self, layout: Layout, harmonics: int, capacity: int) -> SearchSpace:
         """An empty search space."""

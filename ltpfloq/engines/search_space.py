@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ltpfloq.engines.memory import require_memory
 from ltpfloq.engines.protocols import Array, SearchSpace
 from ltpfloq.system.harmonics import resized
 
@@ -23,7 +24,14 @@ class ArraySpace(SearchSpace):
         self._layout = layout
         self._shape = (layout.size, 2 * harmonics + 1)
         self.size = 0
-        self._rows = self._allocate(max(capacity, 1))
+        self._rows = self._storage(max(capacity, 1))
+
+    def _storage(self, capacity: int) -> Array:
+        what = f"a search space of {capacity} functions with {self._shape[1]} harmonics"
+        advice = "ask for fewer modes or harmonics, or use more nodes"
+        nbytes = 16 * capacity * self._shape[0] * self._shape[1]
+        require_memory(self._layout.team, nbytes, what, advice)
+        return self._allocate(capacity)
 
     def _allocate(self, capacity: int) -> Array:
         """Replace the storage by an empty one."""
@@ -41,7 +49,7 @@ class ArraySpace(SearchSpace):
 
     def _store(self, block: Array, capacity: int) -> None:
         """Move to new storage that holds `block`, which must not be a view of the old."""
-        self._rows = self._allocate(capacity)
+        self._rows = self._storage(capacity)
         self.size = 0
         self.extend(block)
 

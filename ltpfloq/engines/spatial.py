@@ -108,10 +108,24 @@ class MeanMatrix:
         return abs(self._shift) * self._mass.sizes(adjoint) + self._stiffness.sizes(adjoint)
 
 
+def spatial_equation(
+    matrix: MeanMatrix | SparseMatrix, inner: SpatialSolver | None, adjoint: bool
+) -> Equation:
+    """The matrix or its adjoint, preconditioned by `inner`."""
+    return Equation(
+        matrix.layout.team,
+        lambda x: matrix.apply(x.T, adjoint).T,
+        lambda x: x.copy() if inner is None else inner.solve(x.T, adjoint).T,
+        lambda: matrix.sizes(not adjoint),
+        inner is not None and inner.exact,
+    )
+
+
 class KrylovInverse(SpatialSolver):
     """A solve by a Krylov method, with a second solver to turn to if it stalls.
 
-    Unless `exact`, it settles for what a few dozen iterations give, if they give anything.
+    Unless `exact`, it settles for what a few dozen iterations give, if they give anything. With
+    a `tol`, it insists on that residual.
     """
 
     def __init__(
@@ -122,12 +136,13 @@ class KrylovInverse(SpatialSolver):
         inner: SpatialSolver | None,
         fallback: Callable[[], SpatialSolver] | None,
         exact: bool,
+        tol: float | None = None,
     ) -> None:
         self._matrix, self._inner, self._fallback = matrix, inner, fallback
         self._krylov = backend.krylov(matrix.layout, choice.options)
         self._plain_krylov = partial(backend.krylov, matrix.layout, None)
         self._team = matrix.layout.team
-        self.exact = exact
+        self.exact, self._tol = exact, _EXACT if exact else tol
         self.solves = self.iterations = 0
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
@@ -145,13 +160,13 @@ class KrylovInverse(SpatialSolver):
         return each(columns).reshape(block.shape)
 
     def _solved(self, rhs: Array, adjoint: bool) -> Array:
-        limit = ITERATION_LIMIT if self.exact or self._inner is None else _CLOSE_LIMIT
-        equation = self._equation(adjoint)
-        outcome = iterate(self._krylov, equation, rhs, _EXACT if self.exact else _CLOSE, limit)
+        limit = ITERATION_LIMIT if self._tol or self._inner is None else _CLOSE_LIMIT
+        equation = spatial_equation(self._matrix, self._inner, adjoint)
+        outcome = iterate(self._krylov, equation, rhs, self._tol or _CLOSE, limit)
         self.iterations += outcome.iterations
         if outcome.failure is None:
             return outcome.x
-        if not self.exact:
+        if self._tol is None:
             left, size = lengths(self._team, np.vstack([rhs - equation.apply(outcome.x), rhs]))
             if left <= 0.9 * size:
                 return outcome.x
@@ -165,16 +180,6 @@ class KrylovInverse(SpatialSolver):
         self._krylov.close()
         self._inner, self._krylov, self._fallback = self._fallback(), self._plain_krylov(), None
         return self._solved(rhs, adjoint)
-
-    def _equation(self, adjoint: bool) -> Equation:
-        matrix, inner = self._matrix, self._inner
-        return Equation(
-            self._team,
-            lambda x: matrix.apply(x.T, adjoint).T,
-            lambda x: x.copy() if inner is None else inner.solve(x.T, adjoint).T,
-            lambda: matrix.sizes(not adjoint),
-            inner is not None and inner.exact,
-        )
 
     def close(self) -> None:
         self._krylov.close()

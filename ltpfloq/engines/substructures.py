@@ -34,7 +34,8 @@ class SubstructuredLU(Factors):
         team = layout.team
         self._real = not np.iscomplexobj(rows.data)
         self._interface: SpatialSolver | None = None
-        if team.size == 1:
+        self._alone = team.size == 1
+        if self._alone:
             self._eliminate(rows, np.zeros(0, int))
             return
         entries = rows.tocoo()
@@ -79,12 +80,17 @@ class SubstructuredLU(Factors):
         order = order[np.argsort(lu.perm_c)]
         lower, upper = lu.L, lu.U
         del lu  # its own copy of the factors is as large again
+        self._positive = bool((upper.diagonal().real > 0).all())
         schur = lower[:, pivots:][pivots:].toarray() @ upper[:, pivots:][pivots:].toarray()
         upper = upper.tocsr().T
         self._triangles = LevelledTriangles(lower, upper, pivots)
         self._order = order[self._triangles.order]
         self._position = np.argsort(self._order)
         return np.asarray(schur)
+
+    @property
+    def positive_pivots(self) -> bool | None:
+        return self._positive if self._alone else None
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         if self._real:

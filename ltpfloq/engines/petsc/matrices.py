@@ -34,7 +34,9 @@ def new_vector(layout: Layout) -> Any:
 class PetscMatrix(AssembledMatrix):
     """An AIJ matrix, of which each rank supplies its own rows."""
 
-    def __init__(self, layout: Layout, rows: Any, with_diagonal: bool = False) -> None:
+    def __init__(
+        self, layout: Layout, rows: Any, with_diagonal: bool = False, block_size: int = 1
+    ) -> None:
         if with_diagonal:
             rows = _with_diagonal(layout, rows)
         if not rows.has_canonical_format:
@@ -50,6 +52,8 @@ class PetscMatrix(AssembledMatrix):
         )
         self.layout = layout
         self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=communicator(layout))
+        if block_size > 1:
+            self.mat.setBlockSize(block_size)
         self.mat.assemble()
         self._source, self._image = self.mat.createVecs()
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from ltpfloq.engines.backend import AssembledMatrix, Krylov, Options, restart_length
 from ltpfloq.engines.base import BaseEngine
-from ltpfloq.engines.factors import ScaledInverse, first_sound, scaled_rows
+from ltpfloq.engines.factors import ScaledInverse, first_sound, require_room_for_lu, scaled_rows
 from ltpfloq.engines.protocols import Array, Map, SearchSpace, SpatialSolver
 from ltpfloq.engines.scipy import lu
 from ltpfloq.engines.scipy.eigensolver import arpack_eigenpairs
 from ltpfloq.engines.scipy.krylov import FlexibleGmres
 from ltpfloq.engines.search_space import ArraySpace
+from ltpfloq.errors import InputError
 
 if TYPE_CHECKING:
     from ltpfloq.system.layout import Layout
@@ -43,14 +44,30 @@ class ScipyEngine(BaseEngine):
     def customised(self, options: Options) -> bool:
         return False
 
+    def preconditioner_asked(self, options: Options | None) -> str | None:
+        return None
+
+    def multigrid(
+        self, layout: Layout, rows: Any, motions: Array | None, hermitian: bool, options: Options
+    ) -> SpatialSolver:
+        raise InputError("multigrid needs the PETSc engine, or a plug-in as solver")
+
     def matrix(self, layout: Layout, rows: Any) -> AssembledMatrix:
         return _SparseMatrix(rows)
 
     def inverse(
-        self, layout: Layout, rows: Any, method: str, options: Options | None
+        self,
+        layout: Layout,
+        rows: Any,
+        method: str,
+        options: Options | None,
+        hermitian: bool = False,
     ) -> SpatialSolver:
-        matrix, scales = scaled_rows(layout.team, rows, each=True)
-        settings = [lu.INCOMPLETE] if method == "ilu" else lu.lu_settings(matrix)
+        # Symmetric factors take their pivots from the diagonal, so their scale does not matter.
+        matrix, scales = (rows, None) if hermitian else scaled_rows(layout.team, rows, each=True)
+        settings = [lu.INCOMPLETE] if method == "ilu" else lu.lu_settings(matrix, hermitian)
+        if method != "ilu":
+            require_room_for_lu(layout, matrix)
         if method == "pivoted":
             settings = settings[-1:]
         candidates = self._quick_factors(layout, matrix, method)

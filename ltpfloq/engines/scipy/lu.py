@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import spilu, splu
 from ltpfloq.engines.backend import FactorError
 from ltpfloq.engines.factors import Factors, by_real_parts
 from ltpfloq.engines.protocols import Array
+from ltpfloq.errors import is_out_of_memory
 
 # Diagonal pivots keep the fill of a symmetric ordering, half that of the default on a mesh.
 DIAGONAL_PIVOTS = {
@@ -32,6 +34,8 @@ def superlu(matrix: Any, settings: dict[str, Any]) -> Any:
     try:
         return (spilu if "drop_tol" in settings else splu)(matrix.tocsc(), **settings)
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         raise FactorError(f"SuperLU reports: {str(error).strip().lower()}") from None
 
 
@@ -42,10 +46,10 @@ def fill_reducing_order(matrix: Any) -> Array:
     return np.argsort(superlu(pattern, nothing).perm_c)
 
 
-def lu_settings(matrix: Any) -> list[dict[str, Any]]:
-    """Ways to a complete LU of a matrix with scaled rows, the last of them the most careful."""
+def lu_settings(matrix: Any, hermitian: bool = False) -> list[dict[str, Any]]:
+    """Ever more careful ways to a complete LU, of a Hermitian matrix or one with scaled rows."""
     diagonal = np.abs(matrix.diagonal())
-    if np.count_nonzero(diagonal < 1e-3) <= 0.01 * len(diagonal):
+    if not hermitian and np.count_nonzero(diagonal < 1e-3) <= 0.01 * len(diagonal):
         return [DIAGONAL_PIVOTS, PARTIAL_PIVOTS]
     # A second-order system has a small diagonal that serves well; a saddle point has none.
     return [NO_PIVOTS, PARTIAL_PIVOTS] if diagonal.all() else [PARTIAL_PIVOTS]
@@ -58,6 +62,11 @@ class SuperLU(Factors):
         self._lu = superlu(matrix, settings)
         self._real = not np.iscomplexobj(matrix.data)
         self.exact = "drop_tol" not in settings
+
+    @cached_property
+    def positive_pivots(self) -> bool | None:
+        on_diagonal = self.exact and (self._lu.perm_r == self._lu.perm_c).all()
+        return bool((self._lu.U.diagonal().real > 0).all()) if on_diagonal else None
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         if not self._real:
