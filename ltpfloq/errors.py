@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any
 
 _PETSC_ERR_MEM = 55
-_NO_MEMORY = re.compile(r"malloc fails|not enough memory|out of memory", re.IGNORECASE)
+# SuperLU returns the bytes that it wanted, and SciPy takes an overflow of those for a bad argument.
+_NO_MEMORY = re.compile(
+    r"malloc fails|not enough memory|out of memory|gstrf was called with invalid", re.IGNORECASE
+)
 
 
 class LTPError(Exception):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # Backward errors: good enough to stop looking for better pivots, and good enough to refine from.
 _STABLE = 1e-12
 _USABLE = 1e-8
+_WORK_ENTRIES = 24  # SuperLU's panels and their indices, for each row
 _TRIFLING = 1 << 25  # bytes
 ADVICE = "try solver='gamg' or solver='ilu', fewer harmonics, more nodes, or a coarser mesh"
 
@@ -121,7 +122,8 @@ def require_room_for_lu(layout: Layout, rows: Any) -> None:
         entries = max(
             structure.fill * layout.size, (3 if structure.dimension > 1 else 1) * rows.nnz
         )
-        require_memory(layout.team, (rows.dtype.itemsize + 4) * entries, factors_of(layout), ADVICE)
+        nbytes = (rows.dtype.itemsize + 4) * (entries + _WORK_ENTRIES * layout.size)
+        require_memory(layout.team, nbytes, factors_of(layout), ADVICE)
 
 
 def first_sound(layout: Layout, rows: Any, candidates: Sequence[Callable[[], Factors]]) -> Factors:

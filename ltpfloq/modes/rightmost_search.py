@@ -29,6 +29,10 @@ from ltpfloq.system.waveforms import Waveforms
 
 log = logging.getLogger("ltpfloq")
 
+# Modes that are sought together, and lie kω apart, share a window of k harmonics. Past this k,
+# refining each alone, in a few harmonics, is the cheaper.
+MAX_SPREAD = 32
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -170,7 +174,8 @@ def _search_periodic(
         leaders.count = min(leaders.count, mean.collection.count) or leaders.count
     first, leading, centre = _leading(mean)
     if not request.guesses:
-        for block in modes_resembling(system, engine, request, first):
+        slow = [b for b in first if 2 * abs(b.exponent.imag) <= MAX_SPREAD * system.omega]
+        for block in modes_resembling(system, engine, request, slow):
             leaders.keep(block)
     reach, stepped, solves, tried = 0.0, False, 0, set()
 
