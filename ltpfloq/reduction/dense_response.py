@@ -11,10 +11,9 @@ from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import added, halved, stacked
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.dense.solver import DenseSolver
-from ltpfloq.dense.stepped_flow import multipliers_of
 from ltpfloq.reduction.dense_system import DenseSystem, adjoint, matrix_product
 from ltpfloq.reduction.transitions import monodromy, period_steps, step_count
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.harmonics import depth, orders
 
 # A mode that loses more than exp(-2π) in a period has no sideband narrower than their spacing.
@@ -66,11 +65,11 @@ class DenseResponse:
         poles, heights = self._resonances
         return np.asarray(poles[~(heights <= 5 * self.accuracy)])
 
-    def rough_peak(self) -> float:
-        """A lower bound on the peak, from a few evaluations near the highest poles."""
+    def rough_peak(self, band: float) -> float:
+        """A lower bound on the peak in |ν| ≤ band, from a few points near the highest poles."""
         poles, heights = self._resonances
         leading = poles[np.argsort(-np.nan_to_num(heights))[:4]]
-        frequencies = np.unique(np.r_[0.0, leading.imag, np.abs(leading)])
+        frequencies = np.unique(np.clip(np.r_[0.0, leading.imag, np.abs(leading)], -band, band))
         return float(phv_gain(self.values(frequencies)).max())
 
     @property
@@ -93,7 +92,12 @@ class DenseResponse:
             whole = monodromy(list(transitions))
         if not np.isfinite(whole).all():
             return transitions, np.full(1, np.inf), whole, whole
-        return transitions, *multipliers_of(whole)
+        # LAPACK's balancing ruins the vectors where uncoupled states leave entries far below
+        # rounding, so those are raised to just below it.
+        noise = np.random.default_rng(0).standard_normal(whole.shape)
+        noise *= 0.01 * EPSILON * np.abs(whole).max()
+        multipliers, left, right = scipy.linalg.eig(whole + noise, left=True)
+        return transitions, multipliers, left, right
 
     @cached_property
     def _resonances(self) -> tuple[Array, Array]:

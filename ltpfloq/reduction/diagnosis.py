@@ -114,15 +114,14 @@ def diagnose(
                 "system has a response that grows without bound with frequency, so it has no "
                 "Hankel values; only modal truncation applies"
             )
-        search = reducer.search(_ACCURACY)
-        values = core.team.on_root(lambda: search[0].balancing.values.max(axis=0))
+        values = reducer.hankel_values(_ACCURACY).max(axis=0)
         units = reducer.stable_modes.leading(count, reducer.lasting_order)
         sizes = [unit.size for unit in units]
         errors = [reducer.modal_error(units[:length]) for length in range(len(units) + 1)]
         return Diagnosis(
             dominance=np.repeat([unit.dominance for unit in units], sizes),
             hankel_values=values,
-            peak=reducer.surrogate.peak,
+            peak=reducer.reference.peak,
             lasting=reducer.lasting_order,
             modal_orders=np.cumsum([reducer.lasting_order, *sizes]),
             modal_errors=np.array(errors),

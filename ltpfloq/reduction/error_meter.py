@@ -16,6 +16,8 @@ from ltpfloq.system.arrays import Array
 # Between the points of the first grid, a peak may rise by about this factor.
 _HIDDEN_RISE = 1.5
 _BISECTIONS = 3
+#: The smallest relative error that is aimed at.
+FINEST = 1e-11
 
 
 class Response(Protocol):
@@ -44,11 +46,13 @@ class ErrorMeter:
     """Samples on a grid that resolves every pole of both responses, then climbs the peaks.
 
     The grids are dyadic, so that those for different models share their points and the reference
-    is evaluated once at each. Where evaluating is `cheap`, the grid is finer.
+    is evaluated once at each. Where evaluating is `cheap`, the grid is finer. Only
+    frequencies |ν| ≤ `band` count.
     """
 
-    def __init__(self, reference: Response, real: bool, cheap: bool) -> None:
+    def __init__(self, reference: Response, real: bool, cheap: bool, band: float = np.inf) -> None:
         self.reference, self._real, self._cheap = reference, real, cheap
+        self.band = band
         #: The frequencies at which the last few errors peaked.
         self.worst: list[float] = []
 
@@ -72,7 +76,11 @@ class ErrorMeter:
 
     def at_last_peaks(self, model: Response) -> float:
         """A lower bound on the error, from where the last few errors peaked."""
-        return float(self._errors(model, np.array(self.worst or [0.0])).max())
+        return self.at(model, np.array(self.worst or [0.0]))
+
+    def at(self, model: Response, frequencies: Array) -> float:
+        """The largest error at these frequencies, or at the nearest ones in the band."""
+        return float(self._errors(model, np.clip(frequencies, -self.band, self.band)).max())
 
     def spot_check(self, model: Response) -> float:
         """The largest error on the grid, thinned if evaluating is dear, and at the last peaks."""
@@ -88,6 +96,7 @@ class ErrorMeter:
         known = [p for p in (self.reference.poles, more) if p is not None]
         poles = np.concatenate([np.zeros(0, complex), *known])
         reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
+        reach = min(reach, self.band)
         grid = resolving_grid(
             poles, 0.0 if self._real else -reach, reach, 0.5 if self._cheap else 1.5
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.linalg
 
@@ -11,6 +9,7 @@ from ltpfloq.analysis.peaks import shifted_poles
 from ltpfloq.analysis.series import added, halved
 from ltpfloq.analysis.transfer import Transfer
 from ltpfloq.errors import InputError
+from ltpfloq.reduction.dense_system import matrix_product
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, orders
 from ltpfloq.system.team import Team
@@ -81,23 +80,19 @@ class IsolatedTransfer(Transfer):
 
     def at_points(self, points: Array, harmonics: int = 0) -> Array:
         """g(s) at many points at once."""
-        chunks = np.array_split(points, 1 + len(points) * self._form.B.size // 2**20)
+        B, C = self._form.B, self._form.C
+        entries = (len(B) + self.outputs) * self.inputs * (B.shape[-1] + C.shape[-1])
+        chunks = np.array_split(points, 1 + len(points) * entries // 2**18)
         return np.concatenate([self._evaluate(chunk) for chunk in chunks if chunk.size])
 
-    @cached_property
-    def _outputs_by_state(self) -> Array:
-        return np.ascontiguousarray(self._form.C.transpose(1, 0, 2))
-
     def _evaluate(self, points: Array) -> Array:
-        form, width = self._form, self._form.C.shape[-1]
+        form = self._form
         states = form.resolvent(points[:, None] + 1j * self.omega * orders(depth(form.B)))
-        shape = (len(points), self.inputs, self.outputs, width + states.shape[-1] - 1)
-        total = np.zeros(shape, complex)
-        for k in range(states.shape[-1]):
-            total[..., k : k + width] += np.tensordot(
-                states[..., k], self._outputs_by_state, (1, 0)
-            )
-        return added(total.swapaxes(1, 2), self._D)
+        columns = states.swapaxes(0, 1).reshape(
+            len(form.T), len(points) * self.inputs, states.shape[-1]
+        )
+        total = matrix_product(form.C, columns).reshape(self.outputs, len(points), self.inputs, -1)
+        return added(total.swapaxes(0, 1), self._D)
 
 
 class HalvedTransfer(Transfer):

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from ltpfloq.dense.stepped_flow import LeadingModes, SteppedFlow
-from ltpfloq.errors import ConvergenceError
+from ltpfloq.errors import AccuracyWarning, warn
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.centring import family_distance
 from ltpfloq.modes.dominance import is_neutral
-from ltpfloq.modes.gathering import gathered
 from ltpfloq.modes.rightmost import rightmost_modes
 from ltpfloq.reduction.dissipation import is_dissipative
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
 
 MODE_TOLERANCE = 1e-8
-_MOST_STEPPED = 500  # states
+# The square root of the tolerance: how far it lets a defective pair's exponents move.
+_SAME_EXPONENT = 1e-4
 
 
 def is_lasting(system: PeriodicSystem, block: ModeBlock) -> bool:
@@ -26,43 +29,65 @@ def is_lasting(system: PeriodicSystem, block: ModeBlock) -> bool:
     return bool(block.exponents.real.max() >= -1e-8 * scale) or is_neutral(block, system.omega)
 
 
-def _clearly_decays(system: PeriodicSystem) -> bool:
-    """Whether two stepped flows of a small system agree that every mode decays. Collective."""
-    smooth = not (system.time_invariant or system.rough) and system.bandwidth <= 8
-    if not smooth or system.n > _MOST_STEPPED or system.singular_mass:
-        return False
-    whole = gathered(system)
+def in_band(block: ModeBlock, band: float) -> bool:
+    """Whether the block has a frequency of at most `band`."""
+    return bool(np.abs(block.exponents.imag).min() <= band)
 
-    def decays() -> bool:
-        assert whole is not None
-        try:
-            flows = (SteppedFlow(whole, steps, whole.team) for steps in (32, 64))
-            coarse, fine = (LeadingModes(flow).exponents.real.max() for flow in flows)
-        except (ConvergenceError, np.linalg.LinAlgError):
-            return False
-        return bool(fine + 10 * abs(fine - coarse) < -1e-5 * system.omega)
 
-    return system.team.on_root(decays)
+def band_keyword(band: float) -> dict[str, Any]:
+    """The argument that confines a search for modes to the band."""
+    return {"max_frequency": band} if band < np.inf else {}
 
 
 def lasting_blocks(
-    system: PeriodicSystem, solver: object, all_blocks: Callable[[], list[ModeBlock] | None]
+    system: PeriodicSystem,
+    solver: object,
+    band: float,
+    all_blocks: Callable[[], list[ModeBlock] | None],
 ) -> list[ModeBlock]:
-    """Every mode that does not decay, whether or not the ports see it. Collective.
+    """Every mode in the band that does not decay, whether or not the ports see it. Collective.
 
-    `all_blocks` gives all the modes, where that costs less than a search.
+    `all_blocks` gives all the modes, where that is cheap.
     """
     if is_dissipative(system, may_factor=solver is None):
         return []
-    if (everything := all_blocks()) is not None:
-        return [block for block in everything if is_lasting(system, block)]
-    if _clearly_decays(system):
-        return []
-    count, bare = 1, LTPSystem._of(system.with_ports(None, None))
+    if system.time_invariant and (everything := all_blocks()) is not None:
+        return [b for b in everything if is_lasting(system, b) and in_band(b, band)]
+    count, public = 1, LTPSystem._of(system)
     while True:
-        blocks = rightmost_modes(bare, count, tol=MODE_TOLERANCE, solver=solver)._blocks
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", AccuracyWarning)
+            blocks = rightmost_modes(
+                public, count, tol=MODE_TOLERANCE, solver=solver, **band_keyword(band)
+            )._blocks
         lasting = [block for block in blocks if is_lasting(system, block)]
         found = sum(block.size for block in lasting)
         if found < count or len(lasting) < len(blocks) or found == system.n:
-            return lasting
+            break
         count = 2 * found + 1
+    # The last search repeats whatever was said of the earlier ones and still holds.
+    for item in said:
+        if issubclass(item.category, AccuracyWarning):
+            warn(str(item.message))
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+    return lasting
+
+
+def counterparts(
+    blocks: Sequence[ModeBlock], wanted: Sequence[ModeBlock], omega: float
+) -> list[ModeBlock]:
+    """Those blocks of a small system that stand for the `wanted` blocks of the full one."""
+    own = [(z, block) for block in blocks for z in block.exponents]
+    given = [(z, block) for block in wanted for z in block.exponents]
+    if not (own and given):
+        return []
+    exponents = np.array([z for z, _ in own])
+    gaps = np.array([family_distance(exponents, z, omega) for z, _ in given])
+    matched = []
+    for i, j in zip(*linear_sum_assignment(gaps), strict=True):
+        (z, block), match = given[i], own[j][1]
+        errors = sum(error for error in (block.error, match.error) if error < np.inf)
+        if gaps[i, j] <= _SAME_EXPONENT * (abs(z) + omega) + 10 * errors:
+            matched.append(match)
+    return [block for block in blocks if block in matched]

@@ -29,6 +29,9 @@ from ltpfloq.system.periodic import PeriodicSystem
 if TYPE_CHECKING:
     from ltpfloq.modes.result import Modes
 
+#: The harmonics that ports keep behind a jump. They fall like 1/k, so this allows about 2e-4.
+MAX_PORT_DEPTH = 4096
+
 
 def modal_model(
     system: PeriodicSystem,
@@ -36,10 +39,12 @@ def modal_model(
     *,
     keep_bases: bool = False,
     feedthrough: Feedthrough | None = None,
+    deep: bool = False,
 ) -> ReducedModel:
     """The model that keeps exactly these modes; real if the system is. Collective.
 
-    A `feedthrough` that is already known saves computing it, and warning of it, again.
+    A `feedthrough` that is already known saves computing it, and warning of it, again. Where
+    coefficients jump, `deep` ports go on to `MAX_PORT_DEPTH` harmonics.
     """
     B, C = system.require_ports("a reduced model")
     blocks = list(modes if isinstance(modes, Sequence) else modes._blocks)
@@ -61,11 +66,15 @@ def modal_model(
         unbounded=feedthrough.unbounded,
         _bases=Bases(system.layout, nothing, nothing, system.fields) if keep_bases else None,
     )
-    parts = [_block_model(system, block, keep_bases) for block in blocks]
+    jumps = any(len(M.waveforms.jump_phases) for M in (system.A, system.E, B, C))
+    reach = MAX_PORT_DEPTH if deep and jumps else None
+    parts = [_block_model(system, block, keep_bases, reach) for block in blocks]
     return direct_sum([static, *(real_parts(system, blocks, parts) if system.real else parts)])
 
 
-def _block_model(system: PeriodicSystem, block: ModeBlock, keep_bases: bool) -> ReducedModel:
+def _block_model(
+    system: PeriodicSystem, block: ModeBlock, keep_bases: bool, reach: int | None
+) -> ReducedModel:
     inputs, outputs = modal_ports(system, block)
     floor = float(np.clip(block.residual, 1e-14, 1e-10)) * _overlap(outputs, inputs)
     bases = None

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from ltpfloq.analysis.series import trimmed
 from ltpfloq.dense.floquet import floquet_blocks, floquet_work
@@ -15,10 +13,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import modal_ports
 from ltpfloq.modes.dominant import dominant_modes
 from ltpfloq.modes.ranking import Ranked, leading, ranked
-from ltpfloq.reduction.dense_response import DenseResponse
-from ltpfloq.reduction.dense_system import DenseSystem, adjoint
-from ltpfloq.reduction.error_meter import ErrorMeter
-from ltpfloq.reduction.lasting_modes import is_lasting
+from ltpfloq.reduction.lasting_modes import band_keyword, in_band, is_lasting
 from ltpfloq.system.harmonics import depth
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
@@ -31,9 +26,9 @@ class StableModes:
     """Finds more modes when asked for more, unless it was `given` the ones to choose from."""
 
     def __init__(
-        self, system: PeriodicSystem, given: Sequence[ModeBlock] | None, solver: object
+        self, system: PeriodicSystem, given: Sequence[ModeBlock] | None, solver: object, band: float
     ) -> None:
-        self._system, self._solver = system, solver
+        self._system, self._solver, self._band = system, solver, band
         self.units: list[Ranked] = []
         #: Whether `units` holds every stable mode, and whether no more can be found.
         self.all_known = self.exhausted = False
@@ -49,11 +44,14 @@ class StableModes:
         if count <= 0:
             return []
         if not self.exhausted and (everything := self.all_blocks()) is not None:
-            self._adopt(everything)
-            self.all_known = self.exhausted = True
+            inside = [block for block in everything if in_band(block, self._band)]
+            self._adopt(inside)
+            self.all_known, self.exhausted = len(inside) == len(everything), True
         if not self.exhausted and count > self._asked:
             wanted = count + beside
-            modes = dominant_modes(LTPSystem._of(self._system), wanted, solver=self._solver)
+            modes = dominant_modes(
+                LTPSystem._of(self._system), wanted, solver=self._solver, **band_keyword(self._band)
+            )
             self._adopt(modes._blocks)
             self._asked, self.exhausted = count, len(modes) < wanted or len(modes) == self._system.n
             self.all_known = len(modes) == self._system.n
@@ -91,27 +89,3 @@ def _all_blocks(system: PeriodicSystem) -> list[ModeBlock] | None:
         return None
     accurate = found.complete and all(block.residual <= 1e-8 for block in found.blocks)
     return found.blocks if accurate else None
-
-
-def error_of_mean_modes(system: DenseSystem, order: int, earlier: DenseSystem | None) -> float:
-    """The absolute error of modal truncation with A replaced by its mean: a cheap forecast.
-
-    In a projection, a pole that an `earlier` one lacks stands for a crowd of modes, so it cannot
-    be kept. The forecast is zero where the mean says nothing.
-    """
-    exponents, left, right = scipy.linalg.eig(system.mean, left=True)
-    pairing = np.sum(left.conj() * right, axis=0)
-    if order + 1 >= system.order or exponents.real.max() >= 0 or np.abs(pairing).min() == 0:
-        return 0.0
-    B = np.tensordot(adjoint(left) / pairing[:, None], system.B, 1)
-    C = np.tensordot(system.C, right, (1, 0)).swapaxes(1, 2)
-    sizes = np.linalg.norm(B, axis=(1, 2)) * np.linalg.norm(C, axis=(0, 2)) / -exponents.real
-    ranking = np.argsort(-sizes)
-    if earlier is not None and earlier.order:
-        moves = np.abs(exponents[ranking, None] - earlier.mean_eigenvalues).min(axis=1)
-        ranking = ranking[moves <= 1e-3 * np.abs(exponents[ranking])]
-    tail = np.setdiff1d(np.arange(system.order), ranking[: order + 1])
-    A = np.diag(exponents[tail])[..., None]
-    omitted = replace(system, A=A, B=B[tail], C=C[:, tail], D=0 * system.D, real=False)
-    response = DenseResponse(omitted, 0.1 * sizes[tail].max())
-    return ErrorMeter(response, system.real, cheap=False).peak()

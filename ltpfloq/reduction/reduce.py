@@ -11,10 +11,9 @@ from ltpfloq.engines.choice import read_choice
 from ltpfloq.errors import AccuracyWarning, ConvergenceError, InputError, warn
 from ltpfloq.modes.result import Modes
 from ltpfloq.modes.storage import blocks_for
-from ltpfloq.reduction.modal_choice import error_of_mean_modes
+from ltpfloq.reduction.error_meter import FINEST
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.reducer import Reducer
-from ltpfloq.reduction.surrogate import FINEST
 from ltpfloq.system.arguments import one_of, positive_number, whole_number
 from ltpfloq.system.ltp_system import LTPSystem, core_of
 from ltpfloq.system.periodic import PeriodicSystem
@@ -36,6 +35,7 @@ def reduce(
     keep_bases: bool = False,
     solver: object = None,
     engine: str | None = None,
+    max_frequency: float | None = None,
 ) -> ReducedModel:
     """Build a small model of a system, of a given order or to a given error.
 
@@ -56,13 +56,16 @@ def reduce(
         keep_bases: Keep the bases, to start from a full state and to rebuild full states.
         solver: The linear solver, as for ``dominant_modes``.
         engine: ``"petsc"`` or ``"scipy"``; by default the system's.
+        max_frequency: Confine the search for modes, unstable ones too, to |Im λ| up to this, and
+            the error to input frequencies up to this. In radians per unit of time.
     """
     core = checked_system(system, solver, engine, "reduce")
     order, error = _checked_request(order, error, modes, method, keep_bases)
+    band = np.inf if max_frequency is None else positive_number("max_frequency", max_frequency)
     given = None if modes is None else blocks_for(modes, core)
     if method == "auto" and modes is not None:
         method = "modal" if order is None and error is None else "hybrid"
-    with Reducer(core, given, solver, bool(keep_bases)) as reducer:
+    with Reducer(core, given, solver, bool(keep_bases), band) as reducer:
         room = None if order is None else max(order - reducer.lasting_order, 0)
         model = _built(reducer, method, room, error, given is not None)
         _warn_of_shortfall(reducer, model, order, error)
@@ -74,8 +77,9 @@ def checked_system(system: object, solver: object, engine: str | None, what: str
     core = core_of(system)
     core.require_ports(what)
     read_choice(solver)
-    if engine is not None:
-        core = replace(core, engine=one_of("engine", engine, ("petsc", "scipy")))
+    # The system keeps its basis and factors between calls, so it is copied only where it must be.
+    if engine is not None and one_of("engine", engine, ("petsc", "scipy")) != core.engine:
+        core = replace(core, engine=engine)
     return core
 
 
@@ -146,13 +150,10 @@ def _better(
 ) -> ReducedModel:
     """The balanced model or the modal one. Modes are sought only where they stand a chance."""
     size, reached = balanced.order - reducer.lasting_order, balanced.error_estimate or 0.0
-    surrogate, source = reducer.surrogate, reducer.stable_modes
+    source = reducer.stable_modes
     count = size if room is None else room
-    if not source.cheap:
-        dense, earlier, team = surrogate.image.dense, surrogate.earlier, reducer.system.team
-        forecast = team.on_root(lambda: error_of_mean_modes(dense, count, earlier)) / surrogate.peak
-        if forecast > 4 * max(reached, error or 0.0, FINEST):
-            return balanced
+    if not reducer.reference.modes_may_win(count, error, reached, source.cheap):
+        return balanced
     try:
         with warnings.catch_warnings():
             # The error is measured, so it does not matter whether these are the best modes.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Self
 
@@ -15,30 +15,27 @@ from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.errors import ConvergenceError, LTPError, warn
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.ranking import Ranked
-from ltpfloq.reduction.bases import Bases
-from ltpfloq.reduction.deflated_system import dense_blocks, without
 from ltpfloq.reduction.direct_sum import direct_sum
-from ltpfloq.reduction.error_meter import ErrorMeter, Response, Superposed
+from ltpfloq.reduction.error_meter import FINEST, ErrorMeter, Response, Superposed
+from ltpfloq.reduction.harmonic_part import has_many_harmonics
 from ltpfloq.reduction.lasting_modes import is_lasting, lasting_blocks
 from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.modal_choice import StableModes
 from ltpfloq.reduction.port_isolation import Realised
 from ltpfloq.reduction.reduced_model import ReducedModel
-from ltpfloq.reduction.surrogate import FINEST, Surrogate, stable_ports
-from ltpfloq.reduction.truncation_search import TruncationSearch
+from ltpfloq.reduction.reference import MARGIN, Reference, StablePart
+from ltpfloq.reduction.sidebands import Sidebands
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
-from ltpfloq.system.scaling import equilibrate
 
-# The surrogate is kept this many times more accurate than the model that is measured against it.
-_MARGIN = 15.0
-_MOST_MODES = 256
+_MAX_MODES = 256
 
 
 class Reducer:
-    """Holds what the methods share: the lasting modes, the feedthrough and the surrogate.
+    """Holds what the methods share: the lasting modes, the feedthrough and the reference.
 
-    Every method is collective. Orders count the stable states alone.
+    Every method is collective. Orders count the stable states alone, and errors the frequencies
+    |ν| ≤ `band`.
     """
 
     def __init__(
@@ -47,14 +44,15 @@ class Reducer:
         given: Sequence[ModeBlock] | None,
         solver: object,
         keep_bases: bool = False,
+        band: float = np.inf,
     ) -> None:
+        self._band = band
         self.system, self._solver, self._keep_bases = system, solver, keep_bases
         self.feedthrough = feedthrough(system)
-        self.stable_modes = StableModes(system, given, solver)
-        lasting = lasting_blocks(system, solver, self.stable_modes.all_blocks)
+        self.stable_modes = StableModes(system, given, solver, band)
+        lasting = lasting_blocks(system, solver, band, self.stable_modes.all_blocks)
         self.lasting = _merged(system, lasting, given or ())
         self.lasting_order = sum(block.size for block in self.lasting)
-        self._scaled, self._rows, self._columns = equilibrate(system)
         self._resources = ExitStack()
         self._kept: list[ModeBlock] = []
         self.kept_order = 0
@@ -71,12 +69,19 @@ class Reducer:
         self._kept, self.kept_order = _blocks(units), sum(unit.size for unit in units)
 
     @cached_property
-    def surrogate(self) -> Surrogate:
-        """The dense stand-in for the stable part."""
-        lasting, kept = self._in_scale(self.lasting), self._in_scale(self._kept)
-        surrogate = Surrogate(self._scaled, lasting, kept, self.feedthrough.D, self._solver)
-        self._resources.callback(surrogate.close)
-        return surrogate
+    def reference(self) -> Reference:
+        """The small stand-in for the stable part."""
+        reference = Reference(
+            self.system,
+            self.lasting,
+            self._kept,
+            self.feedthrough.D,
+            self._solver,
+            self._band,
+            self._keep_bases,
+        )
+        self._resources.callback(reference.close)
+        return reference
 
     def modal(self, units: Sequence[Ranked]) -> ReducedModel:
         """The model of these stable modes and of the lasting ones."""
@@ -84,7 +89,7 @@ class Reducer:
         bound = None if model.unbounded else self.stable_modes.tail_bound(units)
         return model._replace(error_estimate=self.modal_error(units), tail_bound=bound)
 
-    def modes_for(self, error: float, most: int = _MOST_MODES) -> list[Ranked]:
+    def modes_for(self, error: float, most: int = _MAX_MODES) -> list[Ranked]:
         """The fewest dominant modes that meet the error; failing that, the best run of them."""
         count, reached = min(8, most), np.inf
         while True:
@@ -95,9 +100,9 @@ class Reducer:
             size = sum(unit.size for unit in units)
             if reached <= error or hopeless or size < count or (count >= most and not at_hand):
                 break
-            if count >= most and most < _MOST_MODES:
+            if count >= most and most < _MAX_MODES:
                 break
-            count = 2 * count if at_hand and most == _MOST_MODES else min(2 * count, most)
+            count = 2 * count if at_hand and most == _MAX_MODES else min(2 * count, most)
         goal = error if reached <= error else 1.05 * reached
         runs = (units[:length] for length in range(len(units)))
         return next((run for run in runs if self.modal_error(run, goal) <= goal), units)
@@ -112,68 +117,62 @@ class Reducer:
     def _resolved_error(self, model: Response, tol: float, enough: float = np.inf) -> float:
         """Measure to `tol`, and then more finely until the error stands clear of the doubt."""
         while True:
-            meter, peak, doubt = self._yardstick(tol)
-            if meter is None:
-                return np.inf
-            error = self.system.team.on_root(lambda: meter.error(model, enough * peak)) / peak  # noqa: B023
-            if error >= _MARGIN * tol / 2 or tol <= FINEST or doubt > tol:
+            error, doubt = self._measured(model, tol, enough)
+            if error >= MARGIN * tol / 2 or tol <= FINEST or doubt > tol:
                 return error + doubt
-            tol = max(error / _MARGIN, FINEST)
+            tol = max(error / MARGIN, FINEST)
 
     def balanced(self, order: int | None, error: float | None) -> ReducedModel:
         """The lasting and the kept modes beside a balanced truncation of the rest."""
-        team, surrogate = self.system.team, self.surrogate
-        tol = error / _MARGIN if error else 1e-6
+        reference, system = self.reference, self.system
+        # An order's error shows only as the reference improves. Each stage costs a smooth
+        # projection its Gramians, while each decade costs the others more modes.
+        smooth = reference.projected and system.fields == 1 and not has_many_harmonics(system)
+        tol = error / MARGIN if error else 1e-6 if smooth else 1e-3
+        beside = [self._model_of(self._kept, D=False)._transfer()] if self._kept else []
         while True:
-            search = self.search(tol)
+            self._refine(tol)
             if order is None:
                 break
-            needed = max(team.on_root(lambda: search[0].limit(order)) / _MARGIN, FINEST)  # noqa: B023
-            if surrogate.error <= 2 * needed or surrogate.error > tol or tol <= FINEST:
+            limit = reference.ask(lambda part: part.search(self._kept, beside).limit(order))
+            needed = max(limit / MARGIN, FINEST)
+            if reference.error <= 2 * needed or reference.error > tol or tol <= FINEST:
                 break
-            tol = max(needed, 1e-3 * surrogate.error)
+            tol = max(needed, 1e-3 * reference.error)
 
-        def choose() -> tuple[Realised, float, Array]:
-            goal = max(error / 1.02 - surrogate.error, error / 2) if error else 0.0
-            found = search[0].at_order(order) if order is not None else search[0].for_error(goal)
-            return *search[0].realised(found, goal), search[0].balancing.values
+        def choose(part: StablePart) -> tuple[Realised, float, Array]:
+            goal = max(error / 1.02 - reference.error, error / 2) if error else 0.0
+            search = part.search(self._kept, beside)
+            return *search.model(order, goal, reference.error), search.hankel_values
 
-        return self._assembled(*team.on_root(choose))
+        return self._assembled(*reference.ask(choose))
 
-    def search(self, tol: float) -> list[TruncationSearch]:
-        """The balanced rest of a surrogate this accurate; the list is empty off rank 0."""
-        surrogate, found = self.surrogate, []
+    def hankel_values(self, tol: float) -> Array:
+        """Those of the stable part, as (times, count), from a reference this accurate."""
+        self._refine(tol)
+        return self.reference.ask(lambda part: part.search([], []).hankel_values)
+
+    def _refine(self, tol: float) -> None:
         try:
-            surrogate.refine(tol)
+            self.reference.refine(tol)
         except ConvergenceError as failure:
             self._failure = failure
             raise
-        blocks = dense_blocks(surrogate.image, self._in_scale(self._kept))
-        beside: list[Response] = []
-        if self._kept:
-            beside.append(self._model_of(self._kept, D=False)._transfer())
-        with self.system.team.together():
-            if self.system.team.rank == 0:
-                rest = without(surrogate.image.dense, blocks)
-                found.append(TruncationSearch(surrogate, rest, beside))
-        return found
 
     def _assembled(self, part: Realised, error: float, hankel_values: Array) -> ReducedModel:
-        model = part.model
+        model, reference = part.model, self.reference
         if self._keep_bases:
-            right, left = self.surrogate.image.lifted(part.right, part.left, model.doubled)
-            right, left = right * self._columns[:, None], left / self._columns[:, None]
-            model = model._replace(
-                _bases=Bases(self.system.layout, right, left, self.system.fields)
-            )
-        doubt = self.surrogate.error + self.surrogate.noise
+            model = model._replace(_bases=reference.full_bases(part))
+        doubt = reference.error + reference.noise
         if error < doubt and doubt > FINEST:  # the model is far better than was asked
             parts = [model._transfer(), self._model_of(self._kept, D=False)._transfer()]
             whole = Superposed(parts, model.exponents)
-            error = self._resolved_error(whole, max(error / _MARGIN, FINEST))
+            error = self._resolved_error(whole, max(error / MARGIN, FINEST))
         else:
-            error += self.surrogate.error
+            error += reference.error
         exact = self._model_of([*self.lasting, *self._kept], self._keep_bases, D=False)
+        if has_many_harmonics(self.system):
+            exact = Sidebands(exact, self._band).lean(error / MARGIN * reference.peak)
         return direct_sum([exact, model])._replace(
             method="hybrid" if exact.order else "balanced",
             hankel_values=hankel_values,
@@ -184,33 +183,36 @@ class Reducer:
         self, blocks: Sequence[ModeBlock], keep_bases: bool = False, D: bool = True
     ) -> ReducedModel:
         direct = self.feedthrough if D else Feedthrough(0 * self.feedthrough.D[..., :1])
-        return modal_model(self.system, blocks, keep_bases=keep_bases, feedthrough=direct)
+        return modal_model(
+            self.system, blocks, keep_bases=keep_bases, feedthrough=direct, deep=True
+        )
 
-    def _in_scale(self, blocks: Sequence[ModeBlock]) -> list[ModeBlock]:
-        return [block.lifted().scaled(1 / self._rows, 1 / self._columns) for block in blocks]
-
-    def _yardstick(self, tol: float) -> tuple[ErrorMeter | None, float, float]:
-        """A meter good to `tol`, the peak, and the meter's own relative error."""
+    def _measured(self, model: Response, tol: float, enough: float) -> tuple[float, float]:
+        """The relative error against a reference good to `tol`, and that reference's own."""
         if self._failure is None:
-            try:
-                self.surrogate.refine(tol)
-                return self.surrogate.meter, self.surrogate.peak, self.surrogate.error
-            except ConvergenceError as failure:
-                self._failure = failure
-        return self._fitted
+            with suppress(ConvergenceError):
+                self._refine(tol)
+        if self._failure is None:
+            reference = self.reference
+            error = reference.ask(lambda part: part.meter.error(model, enough * part.peak))
+            return error / reference.peak, reference.error
+        if self._fitted is None:
+            return np.inf, np.inf
+        meter, peak = self._fitted
+        return self.system.team.on_root(lambda: meter.error(model, enough * peak)) / peak, 0.0
 
     @cached_property
-    def _fitted(self) -> tuple[ErrorMeter | None, float, float]:
-        """Without a surrogate, the stable part's response is fitted to true solves."""
-        system = stable_ports(self._scaled, self._in_scale(self.lasting))
+    def _fitted(self) -> tuple[ErrorMeter, float] | None:
+        """Without a small system, the stable part's response is fitted to true solves."""
+        system = self.reference.stable_system()
         try:
             with SystemTransfer(system, solver=self._solver) as transfer:
                 fit = fit_response(transfer, 1e-8)
         except LTPError as failure:
             warn(f"the model's error could not be estimated, so it is given as infinite: {failure}")
-            return None, 1.0, np.inf
-        meter = ErrorMeter(fit, system.real, cheap=True)
-        return meter, system.team.on_root(meter.peak) or np.finfo(float).tiny, 0.0
+            return None
+        meter = ErrorMeter(fit, system.real, True, self._band)
+        return meter, system.team.on_root(meter.peak) or float(np.finfo(float).tiny)
 
 
 def _blocks(units: Sequence[Ranked]) -> list[ModeBlock]:

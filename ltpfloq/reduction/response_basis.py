@@ -17,7 +17,7 @@ from ltpfloq.analysis.peaks import resolving_grid
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.modes.basis_growth import BasisGrowth
 from ltpfloq.modes.basis_residuals import strongest_factors
-from ltpfloq.reduction.standard_form import MOST_HARMONICS
+from ltpfloq.reduction.standard_form import MAX_HARMONICS
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
@@ -41,13 +41,38 @@ class Ladder(NamedTuple):
 class ResponseBasis:
     """`doubt` is the product of the residuals relative to the peak: a multiple of the error."""
 
-    def __init__(self, system: PeriodicSystem, engine: Engine, solver: object, most: int) -> None:
+    def __init__(
+        self,
+        system: PeriodicSystem,
+        engine: Engine,
+        solver: object,
+        most: int,
+        max_frequency: float = np.inf,
+    ) -> None:
         self.system, self.growth = system, BasisGrowth(system, engine, solver)
-        self.doubt, self.exhausted = np.inf, False
+        self.doubt, self.exhausted, self.max_frequency = np.inf, False, max_frequency
         self._ports, self._most = system.require_ports("a reduced model"), most
         self._N = min(max(port.bandwidth for port in self._ports), 8)
         self._N += 0 if system.time_invariant else 3
         self._pending: tuple[complex, list[Array]] | None = None
+
+    @property
+    def small(self) -> PeriodicSystem:
+        """The projected system."""
+        return self.growth.small
+
+    @property
+    def complete(self) -> bool:
+        """Whether the basis spans all states."""
+        return self.growth.basis.size == self.system.n
+
+    def lift(self, coordinates: Array, left: bool = False) -> Array:
+        """This rank's rows of p, or of q if `left`, from the small system's states on axis -2."""
+        return self.growth.basis.lift(coordinates)
+
+    def close(self) -> None:
+        """Release the solvers."""
+        self.growth.close()
 
     def include(self, columns: Array) -> None:
         """Add these local columns, down to a negligible part of the largest. Collective."""
@@ -167,7 +192,7 @@ class ResponseBasis:
 
     def _widen(self, edge: float) -> None:
         if self._N and edge > 0.03 * np.sqrt(min(self.doubt, 1.0)):
-            self._N = min(self._N + max(2, self._N // 3), 2 * MOST_HARMONICS)
+            self._N = min(self._N + max(2, self._N // 3), 2 * MAX_HARMONICS)
 
     def _extend(self, shift: complex, residuals: list[Array]) -> int:
         """Add the preconditioned residuals; where they are few, their Krylov successors too."""

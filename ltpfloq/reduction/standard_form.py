@@ -8,12 +8,21 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.analysis.series import at_times, trimmed
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.errors import ConvergenceError
-from ltpfloq.reduction.dense_system import adjoint, grid_size, harmonics_of
+from ltpfloq.reduction.dense_system import (
+    DenseSystem,
+    adjoint,
+    conjugate_transpose,
+    grid_size,
+    harmonics_of,
+)
 from ltpfloq.system.arrays import Array
+from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth
+from ltpfloq.system.periodic import PeriodicSystem
 
-MOST_HARMONICS = 48
+MAX_HARMONICS = 48
 _NULL = 1e-11
 
 
@@ -24,6 +33,20 @@ class StandardForm(NamedTuple):
     B: Array
     right: Array | None
     tests: Array | None
+
+
+def harmonics_of_terms(coefficient: Coefficient | Port, terms: Array) -> Array:
+    """The first harmonics of the sum of these terms, each times the coefficient's waveform."""
+    waves = coefficient.waveforms.fourier(min(coefficient.bandwidth, MAX_HARMONICS))
+    return np.tensordot(terms, waves, (0, 0))
+
+
+def in_harmonics(system: PeriodicSystem) -> DenseSystem:
+    """A small system with an invertible E, in the same states and up to `MAX_HARMONICS`."""
+    A, E = (harmonics_of_terms(M, dense_terms(M)) for M in (system.A, system.E))
+    B, C = (harmonics_of_terms(port, port.terms) for port in system.require_ports("a model"))
+    form = standard_form(None if system.unit_mass else E, A, B, system.real)
+    return DenseSystem(form.A, form.B, conjugate_transpose(C), system.D, system.omega, system.real)
 
 
 def standard_form(
@@ -52,7 +75,7 @@ def standard_form(
         parts = [adjoint(tests) @ stiffness @ right, adjoint(tests) @ inputs, right, tests]
         form = StandardForm(*(harmonics_of(part, 1e-14) for part in parts))
         resolved = all(2 * depth(part) + 3 < points for part in form if part is not None)
-        if not varying or resolved or points >= 4 * MOST_HARMONICS:
+        if not varying or resolved or points >= 4 * MAX_HARMONICS:
             return form if singular else form._replace(right=None)
         points *= 2
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.series import trimmed
-from ltpfloq.dense.periodic_product import cycles
 from ltpfloq.reduction.dense_system import DenseSystem, grid_size
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
@@ -92,11 +91,3 @@ def step_count(system: DenseSystem, least: int) -> int:
 def is_affordable(system: DenseSystem, points: int) -> bool:
     """Whether this many steps take no more than some seconds."""
     return points <= _MOST_STEPS and points * system.order**3 <= _MOST_WORK
-
-
-def stepped_exponents(system: DenseSystem) -> Array:
-    """The exponents modulo iω, from the steps. Those far beyond the steps' reach come out wrong."""
-    reach = 2 * np.abs(system.mean_eigenvalues).max() * system.period
-    steps = period_steps(system, int(np.clip(reach, step_count(system, 64), _MOST_STEPS)))
-    found = cycles([step.transition for step in steps], 1e-14)
-    return np.concatenate([np.diag(cycle.logarithm) / system.period for cycle in found])

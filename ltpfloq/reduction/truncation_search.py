@@ -12,9 +12,8 @@ from ltpfloq.errors import ConvergenceError
 from ltpfloq.reduction.balancing import Balancing, Projection
 from ltpfloq.reduction.dense_response import DenseResponse
 from ltpfloq.reduction.dense_system import DenseSystem
-from ltpfloq.reduction.error_meter import Response, Superposed
+from ltpfloq.reduction.error_meter import FINEST, ErrorMeter, Response, Superposed
 from ltpfloq.reduction.port_isolation import Realised, as_it_is, isolated
-from ltpfloq.reduction.surrogate import FINEST, Surrogate
 from ltpfloq.reduction.transitions import is_affordable, step_count
 from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.harmonics import depth
@@ -43,27 +42,51 @@ class Truncation(NamedTuple):
 
 
 class TruncationSearch:
-    """Balances `rest`, which with the responses `beside` it is the surrogate. Not collective."""
+    """Balances `rest`, which with the responses `beside` it makes up `response`.
 
-    def __init__(self, surrogate: Surrogate, rest: DenseSystem, beside: Sequence[Response]) -> None:
-        self._surrogate, self._rest, self._beside = surrogate, rest, beside
+    Errors are measured by `meter`, against that response, and are relative to `peak`.
+    """
+
+    def __init__(
+        self,
+        rest: DenseSystem,
+        beside: Sequence[Response],
+        response: DenseResponse,
+        meter: ErrorMeter,
+        peak: float,
+    ) -> None:
+        self._rest, self._beside = rest, beside
+        self._response, self._meter, self._peak = response, meter, peak
         self.balancing = Balancing(rest, step_count(rest, _FIRST_GRID))
-        self._refinements = 0
+        self._refinements, self._doubt = 0, 0.0
+
+    @property
+    def hankel_values(self) -> Array:
+        """The Hankel values, as (times, count)."""
+        return self.balancing.values
+
+    def model(self, order: int | None, goal: float, doubt: float) -> tuple[Realised, float]:
+        """The model of this order, or else the smallest that meets the goal; and its error.
+
+        Errors need not be told apart below `doubt`, that of the response itself.
+        """
+        self._doubt = doubt
+        return self._realised(
+            self._for_error(goal) if order is None else self._at_order(order), goal
+        )
 
     def limit(self, order: int) -> float:
         """The Hankel limit at this order, relative to the peak."""
-        return self.balancing.limit(order) / self._surrogate.peak
+        return self.balancing.limit(order) / self._peak
 
     def _error_of(self, model: Response, poles: Array | None, enough: float = np.inf) -> float:
         """The relative error of a model of the rest; see `ErrorMeter.error` for `enough`."""
-        surrogate, whole = self._surrogate, Superposed([model, *self._beside], poles)
-        return surrogate.meter.error(whole, enough * surrogate.peak) / surrogate.peak
+        whole = Superposed([model, *self._beside], poles)
+        return self._meter.error(whole, enough * self._peak) / self._peak
 
-    def at_order(self, order: int) -> Truncation:
+    def _at_order(self, order: int) -> Truncation:
         """The most accurate stable truncation of this order, or of a lower one if there is none."""
-        self._surrogate.response.tighten(
-            0.02 * max(self.limit(order), self._surrogate.error, FINEST) * self._surrogate.peak
-        )
+        self._response.tighten(0.02 * max(self.limit(order), self._doubt, FINEST) * self._peak)
         best = self._measured(order)
         if _is_stiff(best.projection.system) and best.error <= self._near_limit(order):
             return best
@@ -79,7 +102,7 @@ class TruncationSearch:
             best = min(best, self._measured(lower), key=_error)
         return best
 
-    def for_error(self, error: float) -> Truncation:
+    def _for_error(self, error: float) -> Truncation:
         """The smallest truncation that meets the error; failing that, the most accurate."""
         found = self._smallest(error)
         while self._is_suspect(error, found.order - (found.error <= error)) and self._refine():
@@ -91,13 +114,13 @@ class TruncationSearch:
             found = min(found, self._measured(self._rest.order), key=_error)
         return found
 
-    def realised(self, found: Truncation, goal: float) -> tuple[Realised, float]:
+    def _realised(self, found: Truncation, goal: float) -> tuple[Realised, float]:
         """The model and its error: port-isolated, unless that spoils it or misses the goal."""
         if found.realised is None and depth(found.projection.system.A):
             allowed = 1.05 * found.error + FINEST
             if found.error <= goal:
                 allowed = min(goal, 2 * found.error + FINEST)
-            if (form := self._isolated(found.projection, found.error, quick=False)) is not None:
+            if (form := self._isolated(found.projection, found.error)) is not None:
                 error = self._error_of(form.model._transfer(), found.poles, allowed)
                 if error <= allowed:
                     return form, error
@@ -118,10 +141,10 @@ class TruncationSearch:
             if self.limit(order) < max(1e-3 * error, 0.1 * FINEST) or order == rank:
                 # Something other than the order sets the error, so further states are no use.
                 floor = max(0.1 * least, FINEST) if np.isfinite(least) else error
-                return self.at_order(
+                return self._at_order(
                     next((r for r in range(order) if self.limit(r) < floor), order)
                 )
-        while order == first > 0 and reach > 1:
+        while order == first > 0 and (reach > 1 or self._meter.band < np.inf):
             first -= 1
             if (smaller := self._measured(first, error)).error <= error:
                 order, found = first, smaller
@@ -153,26 +176,25 @@ class TruncationSearch:
 
         The periodic form is then swept only if it does better where the isolated one is worst.
         """
-        surrogate = self._surrogate
-        response = DenseResponse(projection.weighted(), surrogate.response.accuracy)
+        response = DenseResponse(projection.weighted(), self._response.accuracy)
         if not response.stable:
             return Truncation(projection, np.inf, None)
         poles, whole = response.poles, Superposed([response, *self._beside])
         if depth(projection.system.A):
-            least = surrogate.meter.at_last_peaks(whole) / surrogate.peak
+            least = self._meter.at_last_peaks(whole) / self._peak
             if least > enough:
                 return Truncation(projection, least, poles)
             expected = max(least, self.limit(projection.system.order), FINEST)
-            if (form := self._isolated(projection, expected, quick=True)) is not None:
+            if (form := self._isolated(projection, expected)) is not None:
                 error = self._error_of(form.model._transfer(), poles, enough)
-                least = surrogate.meter.at_last_peaks(whole) / surrogate.peak
+                least = self._meter.at_last_peaks(whole) / self._peak
                 if error <= 1.05 * least + FINEST and not least <= enough < error:
                     return Truncation(projection, error, poles, form)
         return Truncation(projection, self._error_of(response, poles, enough), poles)
 
-    def _isolated(self, projection: Projection, error: float, quick: bool) -> Realised | None:
+    def _isolated(self, projection: Projection, error: float) -> Realised | None:
         tol = float(np.clip(0.03 * error, 1e-11, 1e-6))
-        return isolated(projection, 0.003 * error * self._surrogate.peak, tol, quick)
+        return isolated(projection, 0.003 * error * self._peak, tol)
 
     def _near_limit(self, order: int) -> float:
         """An error that is good enough for a stiff model, whose fast states round the slow ones."""
@@ -180,7 +202,7 @@ class TruncationSearch:
         return _NEAR * self.limit(order) + EPSILON * float(rates.max() / (rates.min() or 1.0))
 
     def _is_suspect(self, error: float, order: int) -> bool:
-        noise = max(FINEST, 3 * self._surrogate.response.accuracy / self._surrogate.peak)
+        noise = max(FINEST, 3 * self._response.accuracy / self._peak)
         limit = _SUSPECT * self.limit(max(order, 0))
         return self.balancing.points > 1 and order > 0 and error > limit + noise
 

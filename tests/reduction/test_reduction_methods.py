@@ -6,7 +6,7 @@ from response_truth import assert_close, plain_states
 
 import ltpfloq as lf
 import reference_systems as ref
-from ltpfloq.reduction import surrogate
+from ltpfloq.reduction import reference
 from model_judge import Judge, grid, judged
 
 pytestmark = pytest.mark.three_ranks
@@ -29,7 +29,7 @@ def assert_measured(judge, model, error=np.inf):
 @pytest.mark.parametrize("projected", [False, True])
 def test_a_balanced_model_on_any_engine_and_ranks(small, engine, projected, monkeypatch):
     if projected:
-        monkeypatch.setattr(surrogate, "_OWN_SURROGATE", (0, 0))
+        monkeypatch.setattr(reference, "_UNPROJECTED", (0, 0))
     model = lf.reduce(small.system(engine=engine), error=3e-3, method="balanced")
     assert_measured(small, model, 3e-3)
     assert (model.method, model.real, model.own_exponents.any()) == ("balanced", True, False)

@@ -1,0 +1,257 @@
+"""The stable part of a small system in Floquet coordinates: z' = R z + b(t) u, y = c(t) z.
+
+This suits modes that ring and coefficients that jump. No time grid has to resolve the ringing,
+the ports can afford thousands of harmonics, and the PHV is known in closed form. Only the modes
+that matter are resolved. What the others add is measured by true solves, and counts as error.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import linear_sum_assignment
+
+from ltpfloq.analysis.feedthrough import Feedthrough
+from ltpfloq.analysis.series import added, doubled
+from ltpfloq.analysis.system_transfer import SystemTransfer
+from ltpfloq.analysis.transfer import phv_gain
+from ltpfloq.dense.floquet import floquet_blocks
+from ltpfloq.dense.sweep import dense_terms
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.centring import family_distance
+from ltpfloq.modes.ranking import leading, ranked
+from ltpfloq.reduction.constant_balancing import ConstantBalancing, as_feedthrough
+from ltpfloq.reduction.error_meter import ErrorMeter, Response, Superposed
+from ltpfloq.reduction.lasting_modes import counterparts
+from ltpfloq.reduction.modal import modal_model
+from ltpfloq.reduction.reduced_model import ReducedModel
+from ltpfloq.reduction.sidebands import IsolatedResponse, Sidebands
+from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.waveforms import MAX_HARMONIC
+
+#: The damping ratio below which a mode rings: it lasts for more than a cycle and a half.
+RINGING = 0.1
+# A peak is right to `tol` if its frequency is to tol × ζ; this allows for ζ down to 1e-5.
+_MODE_TOLERANCE = 1e-9
+# A block with a larger residual is only an estimate, and is left to the remainder.
+_RESOLVED = 1e-4
+# The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
+_SHARE = 0.1
+_PROBED_PEAKS = 4
+# Operations for one frequency up to which the error is sampled on the finer grid.
+_CHEAP = 5_000
+
+
+class MeanModes(NamedTuple):
+    """The eigenvalues of the mean system, and their peaks in the PHV."""
+
+    exponents: Array
+    heights: Array
+
+
+def mean_modes(system: PeriodicSystem) -> MeanModes:
+    """Weak modulation only spreads these peaks over sidebands, so they are about upper bounds."""
+    E = dense_terms(system.E)[0]
+    exponents, right = scipy.linalg.eig(np.linalg.solve(E, dense_terms(system.A)[0]))
+    sizes = []
+    for port, side in zip(system.ports, (np.linalg.inv(E @ right), hermitian(right)), strict=True):
+        series = port.waveforms.fourier(port.bandwidth)
+        weights = np.linalg.qr(series.T, mode="r")
+        sizes.append(np.linalg.norm(np.tensordot(weights, side @ port.terms, 1), axis=(0, 2)))
+    decay = np.maximum(np.abs(exponents.real), 1e-16 * np.abs(exponents) + 1e-100)
+    return MeanModes(exponents, sizes[0] * sizes[1] / decay)
+
+
+def rings(system: PeriodicSystem) -> bool:
+    """Whether the system, frozen at some phase, has a mode that is lightly damped."""
+    A, E = dense_terms(system.A), dense_terms(system.E)
+    # The phases avoid the zeros of low harmonics.
+    for t in [0.0] if system.time_invariant else np.array([0.07, 0.38, 0.61]) * system.period:
+        frozen = np.tensordot(system.E.weights(t), E, 1), np.tensordot(system.A.weights(t), A, 1)
+        values = np.linalg.eigvals(np.linalg.solve(*frozen))
+        if (np.abs(values.real) < RINGING * np.abs(values.imag)).any():
+            return True
+    return False
+
+
+class FloquetPart:
+    """`response` is that of the resolved stable modes, and is right to `error` times `peak`.
+
+    `remainder` is the part of the error that the other modes make.
+    """
+
+    stable, noise = True, 0.0
+
+    def __init__(
+        self,
+        small: PeriodicSystem,
+        lasting: Sequence[ModeBlock],
+        tol: float,
+        band: float,
+        keep_bases: bool,
+    ) -> None:
+        """`lasting` are the blocks of the full system that are to be left out."""
+        self._small, self._lasting, self._band = small, lasting, band
+        self._keep_bases = keep_bases
+        self._mean = mean_modes(small)
+        self._count, self._tol, self._exhausted = 0, np.inf, False
+        self._blocks: list[ModeBlock] = []
+        self.remainder = np.inf
+        self.tighten(tol)
+
+    def tighten(self, tol: float) -> None:
+        """Resolve more modes until the remainder is below `tol`, or they no longer lessen it."""
+        if tol >= self._tol:
+            return
+        self._tol = tol
+        if self._blocks:
+            self._adopt()
+        while self.remainder > tol and not self._exhausted:
+            before, first = self.remainder, not self._count
+            self._count = min(max(2 * self._count, self._forecast_count()), self._small.n)
+            found = floquet_blocks(self._small, _MODE_TOLERANCE, count=self._count).blocks
+            self._blocks = [block for block in found if block.residual <= _RESOLVED]
+            self._adopt()
+            resolved = sum(block.size for block in self._blocks)
+            self._count = max(self._count, resolved)
+            stalled = not first and self.remainder > 0.7 * before
+            self._exhausted = stalled or self._count == self._small.n
+            logging.getLogger("ltpfloq").info(
+                "%d of %d modes resolved: remainder %.1e", resolved, self._small.n, self.remainder
+            )
+
+    def search(self, kept: Sequence[ModeBlock], beside: Sequence[Response]) -> ConstantBalancing:
+        """The balanced truncations of all but the `kept` modes, whose responses are `beside`."""
+        own = counterparts(self._stable, kept, self._small.omega)
+        rest = self._model
+        if own or self._keep_bases:
+            others = [block for block in self._stable if block not in own]
+            rest = self._lean(self._modal(others, self._D, self._keep_bases))
+        return ConstantBalancing(rest, beside, self.meter, self.peak, _SHARE * self._tol)
+
+    def in_small_states(self, right: Array, left: Array) -> tuple[Array, Array]:
+        """The bases of a model of this part, in the states of the small system."""
+        return right, left
+
+    def modal_error(self, order: int, enough: float, round_up: bool) -> float:
+        """The relative error of the most dominant modes; a pair counts if `round_up`, or whole."""
+        units = leading(ranked(self._small, self._stable, "dominance"), order) if order > 0 else []
+        if not round_up and sum(unit.size for unit in units) > order:
+            units = units[:-1]
+        model = self._lean(self._modal([b for unit in units for b in unit.blocks], self._small.D))
+        return self.meter.error(Superposed([model._transfer()]), enough * self.peak) / self.peak
+
+    def _forecast_count(self) -> int:
+        """The number of the mean's modes whose peaks matter, with a pair to spare."""
+        exponents, heights = self._mean
+        others = _unmatched(exponents, self._lasting)
+        inside = others & (np.abs(exponents.imag) <= self._band)
+        peak = self.peak if self._blocks else heights[inside].max(initial=0.0)
+        return int(np.count_nonzero(~others | (inside & (heights > 0.3 * self._tol * peak)))) + 2
+
+    def _modal(
+        self, blocks: Sequence[ModeBlock], D: Array, keep_bases: bool = False
+    ) -> ReducedModel:
+        direct = Feedthrough(D)
+        return modal_model(
+            self._small, blocks, keep_bases=keep_bases, feedthrough=direct, deep=True
+        )
+
+    def _lean(self, model: ReducedModel) -> ReducedModel:
+        return Sidebands(model, self._band).lean(self._negligible)
+
+    def _adopt(self) -> None:
+        """Make the response from the blocks at hand, and measure what it leaves out."""
+        small, band, tol = self._small, self._band, self._tol
+        lasting = counterparts(self._blocks, self._lasting, small.omega)
+        others = [block for block in self._blocks if block not in lasting]
+        # A projection may have growing modes of its own, which fade as its basis grows.
+        growing = [block for block in others if block.exponents.real.max() >= 0]
+        self._stable, scale = self._significant([b for b in others if b not in growing])
+        self._negligible, self._D = _SHARE * tol * scale, small.D
+        whole = self._modal(self._stable, small.D)
+        self._model = model = self._lean(whole)
+
+        points = self._probes(lasting)
+        left_out = self._left_out(points, self._modal(lasting, 0 * small.D), scale)
+        if band < np.inf:
+            # Within a band, the modes far above it act as a feedthrough.
+            static = as_feedthrough(left_out[0], small.real)
+            self._D, left_out = added(small.D, static), added(left_out, -static)
+            self._model = model = model._replace(D=doubled(self._D) if model.doubled else self._D)
+
+        self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
+        work = (model.order + model.outputs) * model.inputs * (2 * model.fourier_depth + 1)
+        self.meter = ErrorMeter(self.response, small.real, work <= _CHEAP, band)
+        self.peak = self.meter.peak() or np.finfo(float).tiny
+        unseen = self._sharp_peaks([*lasting, *others], growing)
+        self.remainder = max(float(phv_gain(left_out).max()), unseen) / self.peak
+        self.error = self.remainder + _beyond_depth(whole, band) / self.peak
+
+    def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float]:
+        """The blocks that add to the PHV, and about its peak."""
+        units = ranked(self._small, blocks, "dominance")
+        peaks, bounds = np.zeros((2, len(units)))
+        for i, unit in enumerate(units):
+            model = modal_model(self._small, unit.blocks, feedthrough=Feedthrough(self._small.D))
+            sidebands = Sidebands(model, self._band)
+            # Where a mode grows and decays within the period, its sidebands overstate it.
+            peaks[i] = min(unit.dominance or np.inf, sidebands.heights.max())
+            bounds[i] = min(2 * unit.dominance or np.inf, sidebands.bounds().sum())
+        scale, weakest = float(peaks.max(initial=0.0)), np.argsort(bounds)
+        dropped = weakest[np.cumsum(bounds[weakest]) <= _SHARE * self._tol * scale]
+        return [b for i, unit in enumerate(units) if i not in dropped for b in unit.blocks], scale
+
+    def _probes(self, lasting: Sequence[ModeBlock]) -> Array:
+        """Frequencies, from zero up, at the highest peaks and on a ladder across the modes."""
+        small, poles = self._small, Sidebands(self._model, self._band)
+        tops = poles.highest(0.0, 1)[: 2 * _PROBED_PEAKS].imag
+        rates = np.r_[np.abs(self._model.exponents), small.omega or small.rate]
+        rungs = rates.min() * 5.0 ** np.arange(np.log(25 * rates.max() / rates.min()) / np.log(5))
+        ladder = np.r_[rungs, tops] if small.real else np.r_[rungs, -rungs, tops]
+        frequencies = np.r_[0.0, np.unique(np.clip(ladder, -self._band, self._band))]
+        # Beside a neutral pole, the rounding of its peak would pass for a remainder.
+        step = 0.1 * min(rates.min(), self._band)
+        for exponent in (z for block in lasting for z in block.exponents):
+            frequencies += step * (
+                family_distance(1j * frequencies, exponent, small.omega) < step / 2
+            )
+        return np.asarray(frequencies)
+
+    def _left_out(self, frequencies: Array, lasting: ReducedModel, scale: float) -> Array:
+        """The true PHV less that of the resolved modes."""
+        modal = Superposed([self._model._transfer(), lasting._transfer()]).values(frequencies)
+        largest = float(phv_gain(modal).max())
+        tol = float(np.clip(_SHARE * self._tol * scale / (largest or 1.0), 1e-13, 1e-4))
+        with SystemTransfer(self._small, tol=tol) as transfer:
+            return added(transfer.values(frequencies), -modal)
+
+    def _sharp_peaks(self, resolved: Sequence[ModeBlock], growing: Sequence[ModeBlock]) -> float:
+        """The highest peak in the band among the modes that the probes would step over."""
+        exponents, heights = self._mean
+        sharp = np.abs(exponents.real) < RINGING * np.abs(exponents.imag)
+        sharp &= _unmatched(exponents, resolved) & (np.abs(exponents.imag) <= self._band)
+        inside = [block for block in growing if np.abs(block.exponent.imag) <= self._band]
+        false = Sidebands(self._modal(inside, self._small.D)).heights
+        return float(max(heights[sharp].max(initial=0.0), false.max(initial=0.0)))
+
+
+def _unmatched(exponents: Array, blocks: Sequence[ModeBlock]) -> Array:
+    """Which of the mean's eigenvalues are left when each mode has taken the nearest."""
+    own = np.concatenate([np.zeros(0), *(block.exponents for block in blocks)])
+    left = np.ones(len(exponents), bool)
+    left[linear_sum_assignment(np.abs(exponents[:, None] - own))[0]] = False
+    return left
+
+
+def _beyond_depth(model: ReducedModel, band: float) -> float:
+    """What the ports lose by ending where they do, if they fall as they do behind a jump."""
+    inputs, outputs = Sidebands(model, band).tails()
+    lost = inputs[len(inputs) * 15 // 16] if len(inputs) > MAX_HARMONIC else 0.0
+    # Of harmonics like 1/k, the last octave holds as much energy as all those beyond it.
+    return float(lost + (outputs[len(outputs) // 2] if len(outputs) > MAX_HARMONIC else 0.0))
