@@ -1,13 +1,15 @@
 """Triangular solves for many columns at once, as a series of matrix products.
 
 SuperLU solves column by column. Here the columns of its factors are grouped into supernodes,
-whose diagonal blocks are inverted. The many small supernodes are grouped again, into levels that
-do not depend on each other, each a sparse product; a large one is a dense product of its own.
+whose diagonal blocks are inverted. A large supernode is a dense product of its own. The many small
+ones are grouped again, into levels that do not depend on each other. With their factors written
+as (I + G) D (I + H), D being block diagonal, a level is one sparse product in each sweep.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,17 +21,19 @@ from ltpfloq.engines.protocols import Array
 
 _WIDEST = 128  # columns in a supernode; inverting a wider one would cost accuracy
 _DENSE_FROM = 2000  # entries in a supernode, from which BLAS repays a call from Python
-_MOST_LEVELS = 40
+_MAX_LEVELS = 40
+
+_Sweep = list[tuple[slice, Any]]  # the rows of each level, and those rows of a sparse matrix
 
 
 @dataclass
 class _Panel:
     """Some columns of a lower triangular matrix: the inverted diagonal block, and what is below."""
 
-    inverse: Any
-    below: Any
-    rows: Any  # of `below`: indices, or a slice
-    own: Any = None
+    inverse: Array
+    below: Array
+    rows: Array  # of `below`
+    own: slice
 
 
 class LevelledTriangles:
@@ -45,46 +49,46 @@ class LevelledTriangles:
         firsts = _supernodes(lower, pivots)
         sizes = np.diff(firsts)
         owner = np.repeat(np.arange(len(sizes) + 1), np.r_[sizes, n - pivots])
-        large = np.diff(lower.indptr[firsts]) >= _DENSE_FROM
-        slots = np.empty(n, np.int32)
+        late = np.r_[np.diff(lower.indptr[firsts]) >= _DENSE_FROM, True]
+        dense: dict[int, list[_Panel]] = {}
+        _add_dense_panels(triangles, firsts, owner, late, dense)
 
-        def dense_pair(j: int) -> list[_Panel]:
-            return [_dense_panel(t, firsts[j], firsts[j + 1], slots) for t in triangles]
+        small = _ranges(firsts, np.flatnonzero(~late))
+        tops, heights = firsts[owner[small]], sizes[owner[small]]
+        parts = [_split(triangle[:, small], small, tops, heights) for triangle in triangles]
+        levels = _levels([below for _, below in parts], owner[small], owner, late)
+        _add_dense_panels(triangles, firsts, owner, late, dense)
 
-        dense = {j: dense_pair(j) for j in np.flatnonzero(large).tolist()}
-        late = np.r_[large, True]
-        for pair in dense.values():
-            late[owner[pair[0].rows]] = late[owner[pair[1].rows]] = True
-        levels = _sparse_levels(triangles, firsts, owner, late)
-        rest = np.flatnonzero(late[:-1])
-        if len(rest) > 200 + n / 30:
-            raise FactorError("the factors are too sequential to be solved level by level")
-
-        self.order = np.concatenate(
-            [*(columns for columns, _ in levels), np.flatnonzero(late[owner])]
-        )
+        columns = [_ranges(firsts, level) for level in levels]
+        self.order = np.concatenate([*columns, np.flatnonzero(late[owner])])
         position = np.empty(n, np.int32)
         position[self.order] = np.arange(n)
-        self._steps = [_place_level(columns, pair, position) for columns, pair in levels]
-        for j in rest.tolist():
-            self._steps.append(dense.get(j) or dense_pair(j))
-            for panel in self._steps[-1]:
-                panel.own = slice(int(position[firsts[j]]), int(position[firsts[j]] + sizes[j]))
+        cuts = np.cumsum([0, *map(len, columns)]).tolist()
+        self._down, self._up = _sweeps(parts, small, self.order[: cuts[-1]], position, cuts)
+        self._panels = [dense[j] for j in sorted(dense)]
+        for pair in self._panels:
+            for panel in pair:
+                start = int(position[panel.own.start])
+                panel.own = slice(start, start + len(panel.inverse))
                 panel.rows = position[panel.rows].astype(np.intp)
 
     def forward(self, x: Array, transposed: bool) -> None:
-        """Solve with L, or with the transpose of U, in place on a row-major block."""
-        for pair in self._steps:
+        """Begin a solve, in place on a row-major block. It reaches the rows past the pivots."""
+        for own, rows in self._down[transposed]:
+            x[own] -= rows @ x
+        for pair in self._panels:
             panel = pair[transposed]
             x[panel.own] = solved = panel.inverse @ x[panel.own]
             x[panel.rows] -= panel.below @ solved
 
     def backward(self, x: Array, transposed: bool) -> None:
-        """Solve with U, or with the transpose of L, in place on a row-major block."""
-        for pair in reversed(self._steps):
+        """Finish it, once the rows past the pivots hold their answers."""
+        for pair in reversed(self._panels):
             panel = pair[not transposed]
             known = panel.below.T @ x[panel.rows]
             x[panel.own] = panel.inverse.T @ np.subtract(x[panel.own], known, out=known)
+        for own, rows in reversed(self._up[transposed]):
+            x[own] = rows @ x
 
 
 def _supernodes(lower: Any, pivots: int) -> Array:
@@ -95,6 +99,24 @@ def _supernodes(lower: Any, pivots: int) -> Array:
     columns = np.arange(pivots)
     into_run = columns - np.maximum.accumulate(np.where(joined, 0, columns))
     return np.append(np.flatnonzero(into_run % _WIDEST == 0), pivots)
+
+
+def _add_dense_panels(
+    triangles: tuple[Any, Any],
+    firsts: Array,
+    owner: Array,
+    late: Array,
+    dense: dict[int, list[_Panel]],
+) -> None:
+    """Give each `late` supernode its panels. Whatever waits for one becomes late too."""
+    slots = np.empty(len(owner), np.int32)
+    while missing := [j for j in np.flatnonzero(late[:-1]).tolist() if j not in dense]:
+        if len(dense) + len(missing) > 200 + len(owner) / 30:
+            raise FactorError("the factors are too sequential to be solved level by level")
+        for j in missing:
+            dense[j] = [_dense_panel(t, firsts[j], firsts[j + 1], slots) for t in triangles]
+            for panel in dense[j]:
+                late[owner[panel.rows]] = True
 
 
 def _dense_panel(triangle: Any, first: int, stop: int, slots: Array) -> _Panel:
@@ -110,7 +132,7 @@ def _dense_panel(triangle: Any, first: int, stop: int, slots: Array) -> _Panel:
     offsets = np.repeat(np.arange(width) * len(distinct), starts[1:] - starts[:-1])
     block.ravel()[offsets + slots[rows]] = triangle.data[entries]
     inverse, _ = get_lapack_funcs("trtri", dtype=block.dtype)(block.T[:width], lower=1)
-    return _Panel(inverse, block.T[width:].copy(order="F"), distinct[width:])
+    return _Panel(inverse, block.T[width:].copy(order="F"), distinct[width:], slice(first, stop))
 
 
 def _ranges(firsts: Array, supernodes: Array) -> Array:
@@ -120,26 +142,20 @@ def _ranges(firsts: Array, supernodes: Array) -> Array:
     return np.asarray(np.arange(sizes.sum()) + np.repeat(ends, sizes))
 
 
-def _sparse_levels(
-    triangles: tuple[Any, Any], firsts: Array, owner: Array, late: Array
-) -> list[tuple[Array, list[_Panel]]]:
-    """Take off, again and again, the supernodes that wait for no other. Mark the rest `late`."""
-    small = _ranges(firsts, np.flatnonzero(~late))
-    tops, heights = firsts[owner[small]], np.diff(firsts)[owner[small]]
-    parts = [_split(triangle[:, small], small, tops, heights) for triangle in triangles]
+def _levels(below: list[Any], sources: Array, owner: Array, late: Array) -> list[Array]:
+    """Take off, again and again, the supernodes that wait for no other. Mark the rest `late`.
 
-    def updates(blocks: list[Any]) -> Array:
-        return np.asarray(sum(np.bincount(owner[b.indices], minlength=len(late)) for b in blocks))
-
-    waiting = updates([below for _, below in parts])
-    levels: list[tuple[Array, list[_Panel]]] = []
+    `sources` are the supernodes of the columns that `below` holds.
+    """
+    starts = np.searchsorted(sources, np.arange(len(late) + 1))
+    graphs = [(block.indptr[starts], owner[block.indices]) for block in below]
+    waiting = sum(np.bincount(targets, minlength=len(late)) for _, targets in graphs)
+    levels: list[Array] = []
     done = np.zeros(len(late), bool)
-    while len(levels) < _MOST_LEVELS and (ready := (waiting == 0) & ~(late | done)).any():
-        columns = _ranges(firsts, np.flatnonzero(ready))
-        among = np.searchsorted(small, columns)
-        pair = [_Panel(inverse[:, among], below[:, among], None) for inverse, below in parts]
-        levels.append((columns, pair))
-        waiting -= updates([panel.below for panel in pair])
+    while len(levels) < _MAX_LEVELS and (ready := (waiting == 0) & ~(late | done)).any():
+        levels.append(np.flatnonzero(ready))
+        for pointers, targets in graphs:
+            waiting -= np.bincount(targets[_ranges(pointers, levels[-1])], minlength=len(late))
         done |= ready
     late[:] = ~done
     return levels
@@ -167,25 +183,34 @@ def _split(part: Any, columns: Array, tops: Array, heights: Array) -> tuple[Any,
     return inverse, below
 
 
-def _place_level(columns: Array, pair: list[_Panel], position: Array) -> list[_Panel]:
-    """Move a level's panels to the new numbering, in which its columns are consecutive."""
+def _sweeps(
+    parts: list[tuple[Any, Any]], held: Array, columns: Array, position: Array, cuts: list[int]
+) -> tuple[list[_Sweep], list[_Sweep]]:
+    """The rows of G, and of D⁻¹ − H, for the matrix and for its transpose.
 
-    def renumbered(block: Any, rows: slice) -> Any:
-        shape = (rows.stop - rows.start, len(columns))
-        return sp.csc_matrix(
-            (block.data, position[block.indices] - rows.start, block.indptr), shape
-        )
+    `parts` are those of `_split` for the columns `held`, of which the levels take `columns`.
+    """
+    n, count, among = len(position), len(columns), np.searchsorted(held, columns)
 
-    start = int(position[columns[0]])
-    own, rest = slice(start, start + len(columns)), slice(start + len(columns), len(position))
-    for panel in pair:
-        panel.own, panel.inverse = own, renumbered(panel.inverse, own)
-        panel.rows, panel.below = rest, renumbered(panel.below, rest)
-        touched = np.bincount(panel.below.indices, minlength=rest.stop - rest.start) > 0
-        if np.count_nonzero(touched) < 0.4 * len(touched):
-            below, panel.rows = panel.below, rest.start + np.flatnonzero(touched)
-            indices = (np.cumsum(touched, dtype=np.int32) - 1)[below.indices]
-            panel.below = sp.csc_matrix(
-                (below.data, indices, below.indptr), (len(panel.rows), len(columns))
-            )
-    return pair
+    def renumbered(block: Any, height: int) -> Any:
+        block = block[:, among]
+        return sp.csc_matrix((block.data, position[block.indices], block.indptr), (height, count))
+
+    def by_levels(matrix: Any, cuts: list[int]) -> _Sweep:
+        sweep = []
+        for start, stop in pairwise(cuts):
+            pointers = matrix.indptr[start : stop + 1]
+            entries = slice(pointers[0], pointers[-1])
+            arrays = (matrix.data[entries], matrix.indices[entries], pointers - pointers[0])
+            sweep.append((slice(start, stop), sp.csr_matrix(arrays, (stop - start, n))))
+        return sweep
+
+    inverses = [renumbered(inverse, count) for inverse, _ in parts]
+    G, H = (renumbered(part[1], n) @ inverse for part, inverse in zip(parts, inverses, strict=True))
+    diagonal = inverses[1].T @ inverses[0]
+    down = [by_levels(side.tocsr(), [*cuts[1:], n]) for side in (G, H)]
+    up = []
+    for middle, side in ((diagonal.tocsr(), H), (diagonal.T.tocsr(), G)):
+        middle = sp.csr_matrix((middle.data, middle.indices, middle.indptr), (count, n))
+        up.append(by_levels(middle - side.T, cuts))
+    return down, up
