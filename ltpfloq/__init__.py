@@ -26,6 +26,7 @@ __all__ = [
     "load",
     "load_system",
     "models",
+    "piecewise",
     "plots",
     "read_signal",
     "reduce",
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from ltpfloq.reduction.reduce import reduce
     from ltpfloq.reduction.reduced_model import ReducedModel
     from ltpfloq.system.ltp_system import LTPSystem
+    from ltpfloq.system.pieces import piecewise
     from ltpfloq.system.samples import samples
 else:
     # Each name is imported when it is first used: every rank of a job pays for every import.
@@ -73,6 +75,7 @@ else:
         "reduction.reduce": ["reduce"],
         "reduction.reduced_model": ["ReducedModel"],
         "system.ltp_system": ["LTPSystem"],
+        "system.pieces": ["piecewise"],
         "system.samples": ["samples"],
     }
 

@@ -1,10 +1,12 @@
 """One Floquet exponent, or one cluster of them, with its right and left eigenfunctions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ltpfloq.modes.panels import PANEL_PHASE, Pieces, quadrature
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
 
@@ -26,6 +28,15 @@ def combined(functions: Array, coefficients: Array) -> Array:
     return np.tensordot(coefficients.T, functions, 1)
 
 
+class Samples(NamedTuple):
+    """P and Q at `times`, stored like a block's `right` and `left`; `weights` give their means."""
+
+    times: Array
+    weights: Array
+    right: Array
+    left: Array
+
+
 @dataclass(frozen=True, eq=False)
 class ModeBlock:
     """An invariant subspace: L P = E P R, L* Q = E* Q R*, and Q* E P = I at every time.
@@ -42,6 +53,9 @@ class ModeBlock:
         model_error: the part of `error` that is due to uncertain coefficients.
         scales: the row and column scales of the system in which the block was computed. They are
             already in `right` and `left`, unless there is a `basis`.
+        pieces: P and Q as polynomials in time, stored like `right` and `left`, where harmonics
+            cannot hold them. The block is then centred, its residual and error are those of the
+            pieces, and `right` and `left` are only their first harmonics.
     """
 
     R: Array
@@ -54,6 +68,7 @@ class ModeBlock:
     model_error: float = 0.0
     scales: tuple[Array, Array] | None = None
     left_basis: Basis | None = None
+    pieces: Pieces | None = None
 
     @property
     def size(self) -> int:
@@ -81,12 +96,21 @@ class ModeBlock:
             R=self.R + 1j * k * omega * np.eye(self.size),
             right=harmonics.shifted(self.right, -k),
             left=harmonics.shifted(self.left, -k),
+            pieces=self.pieces and self.pieces.turned(-k * omega),
         )
 
     def conjugated(self) -> "ModeBlock":
         """The complex conjugate, which is also a block if the system is real."""
         right, left = harmonics.conjugated(self.right), harmonics.conjugated(self.left)
-        return replace(self, R=self.R.conj(), right=right, left=left)
+        pieces = self.pieces and self.pieces.conjugated()
+        return replace(self, R=self.R.conj(), right=right, left=left, pieces=pieces)
+
+    def mapped(
+        self, right: Callable[[Array], Array], left: Callable[[Array], Array]
+    ) -> "ModeBlock":
+        """The block after maps of P and of Q that leave their last axis, that of time, alone."""
+        pieces = self.pieces and self.pieces.mapped(right, left)
+        return replace(self, right=right(self.right), left=left(self.left), pieces=pieces)
 
     def resized(self, depth: int) -> "ModeBlock":
         """The block padded or cut to harmonics -depth..depth."""
@@ -102,8 +126,8 @@ class ModeBlock:
             scales = (rows * self.scales[0], columns * self.scales[1])
         if self.basis is not None:
             return replace(self, scales=scales)
-        right, left = self.right * columns[:, None], self.left * rows[:, None]
-        return replace(self, right=right, left=left, scales=scales)
+        block = self.mapped(lambda P: P * columns[:, None], lambda Q: Q * rows[:, None])
+        return replace(block, scales=scales)
 
     def in_basis(self, basis: Basis, residual: float, error: float) -> "ModeBlock":
         """Turn a block of a system projected on `basis` into a block of the system itself."""
@@ -115,8 +139,23 @@ class ModeBlock:
 
     def at(self, t: float, omega: float, left: bool = False) -> Array:
         """P(t) or Q(t): this rank's rows x r."""
-        values = harmonics.evaluate(self.left if left else self.right, omega, np.array([t]))
-        return self.rows_of(values, left)[..., 0].T
+        return self.rows_of(self.values(np.array([t], float), omega, left), left)[..., 0].T
+
+    def values(self, times: Array, omega: float, left: bool = False) -> Array:
+        """P or Q, stored like `right` and `left` but with the times on the last axis."""
+        if self.pieces is not None:
+            return self.pieces.at(times, left)
+        return harmonics.evaluate(self.left if left else self.right, omega, times)
+
+    def samples(self, omega: float) -> Samples:
+        """P and Q at Gauss points, of panels that end at every jump if the block has pieces."""
+        if self.pieces is None:
+            count = 1 + int(2 * np.pi * self.harmonics / PANEL_PHASE)
+            edges = np.linspace(0, 2 * np.pi / (omega or 1.0), count + 1)
+        else:
+            edges = self.pieces.edges
+        times, weights = (x.ravel() for x in quadrature(edges))
+        return Samples(times, weights, self.values(times, omega), self.values(times, omega, True))
 
     def rows_of(self, coordinates: Array, left: bool = False) -> Array:
         """This rank's rows of an array that is stored like `right` (or `left`) on axis -2."""
@@ -129,5 +168,5 @@ class ModeBlock:
         """The block with `right` and `left` holding this rank's rows."""
         if self.basis is None:
             return self
-        right, left = self.rows_of(self.right), self.rows_of(self.left, left=True)
-        return replace(self, right=right, left=left, basis=None, left_basis=None)
+        block = self.mapped(self.rows_of, lambda Q: self.rows_of(Q, left=True))
+        return replace(block, basis=None, left_basis=None)

@@ -1,36 +1,85 @@
 """How much a mode contributes to the response, by three measures."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
+from ltpfloq.modes import panels
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.piece_energy import squared_response
 from ltpfloq.modes.residual import squares
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.coefficient import Port
 from ltpfloq.system.periodic import PeriodicSystem
-from ltpfloq.system.team import Team
+from ltpfloq.system.waveforms import MAX_HARMONIC
 
 # A mode is taken for neutral only at this residual, however loose a tolerance was asked.
 TIGHT = 1e-8
 
 
-def _seen_through(system: PeriodicSystem, block: ModeBlock, ports: Array, left: bool) -> Array:
-    """The harmonics of F(t)* ports(t), (r, ports, ...), for the left or right functions F."""
-    functions = block.left if left else block.right
-    if (basis := block.basis_of(left)) is None:
-        return np.asarray(harmonics.pointwise_inner(system.team, functions, ports))
-    if block.scales is not None:
-        ports = ports * block.scales[0 if left else 1][:, None]
-    coordinates = basis.adjoint(ports)
-    return np.asarray(harmonics.pointwise_inner(Team.alone(), functions, coordinates))
+def _through_terms(system: PeriodicSystem, block: ModeBlock, functions: Array, left: bool) -> Array:
+    """M* F for each term M of B (left) or of C*, as (terms, r, ports, last axis of F)."""
+    terms = system.require_ports("the dominance of a mode")[not left].terms
+    if (basis := block.basis_of(left)) is not None:
+        if block.scales is not None:
+            terms = terms * block.scales[0 if left else 1][:, None]
+        terms = basis.adjoint(terms.astype(complex))
+    local = terms.conj().swapaxes(1, 2)[:, None] @ functions.astype(complex, copy=False)
+    return np.asarray(local if basis is not None else system.team.sum(local))
 
 
-def modal_ports(system: PeriodicSystem, block: ModeBlock) -> tuple[Array, Array]:
-    """The harmonics of b̂ = Q* B, (r, inputs, 2K+1), and ĉ = C P, (outputs, r, 2K+1). Collective."""
-    B, C = system.require_ports("the dominance of a mode")
-    inputs = _seen_through(system, block, B.harmonics(), left=True)
-    outputs = _seen_through(system, block, C.harmonics(), left=False)
-    outputs = harmonics.conjugated(outputs).swapaxes(0, 1)
+def _port_harmonics(
+    system: PeriodicSystem, block: ModeBlock, left: bool, depth: int | None
+) -> Array:
+    """The harmonics of B* Q or of C P, (r, ports, 2 depth + 1)."""
+    port = system.require_ports("the dominance of a mode")[not left]
+    if depth is None:
+        depth = block.harmonics + port.bandwidth
+        depth = depth if block.pieces is None else max(block.harmonics, min(depth, MAX_HARMONIC))
+    if block.pieces is None:
+        parts = _through_terms(system, block, block.left if left else block.right, left)
+        series = harmonics.conjugated(port.waveforms.fourier(depth + block.harmonics))
+        pairs = zip(parts, series, strict=True)
+        return np.asarray(sum(harmonics.convolved(part, f, depth) for part, f in pairs))
+    pieces = block.pieces
+    signal = _port_signal(system, block, left)
+    edges = _with_port(pieces.fine_edges(left), port)
+    return panels.fourier_series(edges, lambda t: signal(t) * pieces.envelope(t, left), depth)
+
+
+def _port_signal(system: PeriodicSystem, block: ModeBlock, left: bool) -> Callable[[Array], Array]:
+    """Times -> B* Q or C P, (r, ports, times), without the envelope of the block's pieces."""
+    waveforms, holder = system.ports[not left].waveforms, block.pieces or block
+    parts = _through_terms(system, block, holder.left if left else holder.right, left)
+
+    def signal(times: Array) -> Array:
+        if block.pieces is None:
+            values = harmonics.evaluate(parts, system.omega, times)
+        else:
+            values = panels.along_time(panels.interpolation(block.pieces.edges, times), parts)
+        return np.asarray(np.einsum("jt,jrpt->rpt", waveforms.at(times).conj(), values))
+
+    return signal
+
+
+def _with_port(edges: Array, port: Port) -> Array:
+    """The edges, refined until polynomials hold the port too."""
+    edges = panels.with_edges(edges, port.waveforms.jumps)
+    rate = harmonics.depth(port.waveforms.series) * port.waveforms.omega
+    return panels.subdivided(edges, rate * np.diff(edges) / panels.PANEL_PHASE)
+
+
+def modal_ports(
+    system: PeriodicSystem, block: ModeBlock, depth: int | None = None
+) -> tuple[Array, Array]:
+    """The harmonics of b̂ = Q* B, (r, inputs, 2K+1), and ĉ = C P, (outputs, r, 2K+1). Collective.
+
+    K is `depth`; by default as many as the block's harmonics and the ports' give.
+    """
+    inputs = harmonics.conjugated(_port_harmonics(system, block, True, depth))
+    outputs = _port_harmonics(system, block, False, depth).swapaxes(0, 1)
     depth = max(harmonics.depth(inputs), harmonics.depth(outputs))
     return harmonics.resized(inputs, depth), harmonics.resized(outputs, depth)
 
@@ -58,12 +107,57 @@ def dominance(system: PeriodicSystem, block: ModeBlock, measure: str = "energy")
     It is zero exactly when the ports cannot see the block, and infinite if they can and it is
     neutral.
     """
+    ports = system.require_ports("the dominance of a mode")
+    if block.pieces is not None or any(port.waveforms.steps is not None for port in ports):
+        return _dominance_in_time(system, block, measure)
     inputs, outputs = modal_ports(system, block)
     if not _is_seen(system, block, inputs, outputs):
         return 0.0
     if is_neutral(block, system.omega):
         return np.inf
     return port_dominance(block.R, inputs, outputs, system.omega, measure)
+
+
+def _dominance_in_time(system: PeriodicSystem, block: ModeBlock, measure: str) -> float:
+    """By quadrature, since the harmonics of a function with jumps converge too slowly."""
+    pieces, R, period = block.pieces, block.R, system.period
+    if pieces is None:
+        count = 2 * np.pi * block.harmonics / panels.PANEL_PHASE
+        edges = panels.subdivided(np.array([0, period]), np.array([count]))
+    else:
+        edges = pieces.edges
+    for port in system.ports:
+        edges = _with_port(edges, port)
+    jumps = np.concatenate([port.waveforms.jumps for port in system.ports])
+    edges = panels.graded(edges, jumps, 2 * abs(block.exponent.real))
+    times, weights = panels.quadrature(edges)
+    b = _port_signal(system, block, True)(times.ravel()).conj()
+    c = _port_signal(system, block, False)(times.ravel()).swapaxes(0, 1)
+    roots = np.sqrt(weights.ravel())
+    if not _is_seen(system, block, b * roots, c * roots):
+        return 0.0
+    if is_neutral(block, system.omega):
+        return np.inf
+    gain_in, gain_out, decay = abs(b).max(), abs(c).max(), abs(block.exponents.real).min()
+    b, c = b / gain_in, c / gain_out
+    if measure == "energy":
+        heights = 0 * times if pieces is None else pieces.logarithm(times).real
+        square = squared_response(R, edges, heights, b, c)
+        return float(np.sqrt(2 * max(square, 0.0) / decay) * gain_in * gain_out)
+    if pieces is not None:
+        # With samples in the place of harmonics, Parseval's sums become integrals.
+        sides = []
+        for left in (True, False):
+            fine = _with_port(pieces.fine_edges(left), system.ports[not left])
+            times, weights = (x.ravel() for x in panels.quadrature(fine))
+            factors = pieces.envelope(times, left) * np.sqrt(weights)
+            sides.append(_port_signal(system, block, left)(times) * factors)
+        b, c = sides[0].conj(), sides[1].swapaxes(0, 1)
+    else:
+        b, c = b * roots * gain_in, c * roots * gain_out
+    if measure == "phv":
+        b = harmonics.conjugated(_port_harmonics(system, block, True, None))
+    return port_dominance(R, b, c, system.omega, measure)
 
 
 def _is_seen(system: PeriodicSystem, block: ModeBlock, inputs: Array, outputs: Array) -> bool:
@@ -74,12 +168,17 @@ def _is_seen(system: PeriodicSystem, block: ModeBlock, inputs: Array, outputs: A
     for left, port, modal in zip((True, False), system.ports, modal_values, strict=True):
         # Noise is even over the states in the scaling in which the block was computed.
         scale = 1.0 if block.scales is None else block.scales[0 if left else 1][:, None]
-        functions = block.left if left else block.right
+        holder = block.pieces or block
+        energy = squares(holder.left if left else holder.right)
+        if block.pieces is not None:
+            energy = energy * panels.quadrature(block.pieces.edges)[1].ravel()
         if block.basis is None:
-            length = np.sqrt(system.team.sum((squares(functions) / scale**2).sum()))
+            length = np.sqrt(system.team.sum((energy / scale**2).sum()))
         else:
-            length = np.linalg.norm(functions)
-        reach = length * harmonics.norms(system.team, port.harmonics() * scale)
+            length = np.sqrt(energy.sum())
+        series = port.waveforms.fourier(port.bandwidth)
+        columns = port.terms.transpose(2, 1, 0) @ np.linalg.qr(series.T, mode="r").T
+        reach = length * harmonics.norms(system.team, columns * scale)
         share = modal / np.where(reach > 0, reach, np.inf)[:, None]
         shares.append(np.moveaxis(share, 0, -1).reshape(-1, block.size))
     # In a block, the directions that are driven and those that are observed may not meet.

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -56,13 +58,9 @@ def scattered(layout: Layout, blocks: Sequence[ModeBlock]) -> list[ModeBlock]:
     team = layout.team
     if team.size == 1:
         return list(blocks)
-    ranges = [slice(*layout.offsets[rank : rank + 2]) for rank in range(team.size)]
+    ranges = [itemgetter(np.s_[:, start:stop]) for start, stop in pairwise(layout.offsets)]
     received: list[ModeBlock] = []
     for start in range(0, team.broadcast(len(blocks)), BLOCKS_PER_MESSAGE):
         some = blocks[start : start + BLOCKS_PER_MESSAGE]
-        pieces = [
-            [replace(b, right=b.right[:, rows], left=b.left[:, rows]) for b in some]
-            for rows in ranges
-        ]
-        received += team.alltoall(pieces)[0]
+        received += team.alltoall([[b.mapped(rows, rows) for b in some] for rows in ranges])[0]
     return received

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ltpfloq.errors import InputError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.findings import Iteration
 from ltpfloq.modes.fingerprint import fingerprint, require_same_system
+from ltpfloq.modes.panels import NODES, Pieces
 from ltpfloq.modes.result import Modes
 from ltpfloq.modes.streamed_archive import ArchiveReader, archive_reader, archive_writer
 from ltpfloq.system import harmonics
@@ -26,6 +28,8 @@ from ltpfloq.system.team import Team
 KIND = "modes"
 VERSION = 1
 _ACCURACY = ("residual", "error", "outside", "model_error")
+_SIDES = ("right", "left")
+_PANELS = ("edges", "logs", "slopes")
 _SEARCH = {
     "verdict": str,
     "complete": bool,
@@ -130,6 +134,7 @@ def save_modes(modes: Modes, path: PathLike, origin: Origin | None = None) -> No
         "blocks": [
             {
                 "harmonics": block.harmonics,
+                "pieces": block.pieces is not None,
                 "conjugate": bool(mirror),
                 "dominance": float(modes.dominance[first]),
                 **{name: float(getattr(block, name)) for name in _ACCURACY},
@@ -145,14 +150,20 @@ def save_modes(modes: Modes, path: PathLike, origin: Origin | None = None) -> No
             if mirrors[j]:
                 continue
             archive.add({f"R_{j}": block.R})
-            shape = (block.size, 2 * block.harmonics + 1)
-            for side in ("right", "left"):
-                archive.add_functions(f"{side}_{j}", _columns(block, side), shape, layout, fields)
+            holders: dict[str, ModeBlock | Pieces] = {"": block}
+            if block.pieces is not None:
+                archive.add({f"pieces_{name}_{j}": getattr(block.pieces, name) for name in _PANELS})
+                holders["pieces_"] = block.pieces
+            for (prefix, holder), side in product(holders.items(), _SIDES):
+                columns, shape = _columns(block, side, holder), (block.size, holder.right.shape[-1])
+                archive.add_functions(f"{prefix}{side}_{j}", columns, shape, layout, fields)
 
 
-def _columns(block: ModeBlock, side: str) -> Iterator[Array]:
+def _columns(
+    block: ModeBlock, side: str, holder: ModeBlock | Pieces | None = None
+) -> Iterator[Array]:
     """This rank's rows of each function, lifted from a basis one at a time."""
-    for function in getattr(block, side):
+    for function in getattr(holder or block, side):
         yield block.rows_of(function[None], left=side == "left")[0]
 
 
@@ -188,6 +199,22 @@ def load_modes(path: PathLike, team: Team, system: PeriodicSystem | None = None)
             raise InputError(f"{path} is damaged: its record is not valid ({error!r})") from error
 
 
+def _read_pieces(
+    archive: ArchiveReader, j: int, size: int, layout: Layout, origin: Origin
+) -> Pieces:
+    edges, logs, slopes = (archive.array(f"pieces_{name}_{j}") for name in _PANELS)
+    edges = edges.astype(float, casting="safe")
+    if not (logs.ndim == 1 and logs.shape == slopes.shape == np.diff(edges).shape):
+        raise ValueError("the number of panels")
+    if not (len(logs) and edges[0] == 0 and (np.diff(edges) > 0).all()):
+        raise ValueError("the edges of the panels")
+    right, left = (
+        archive.functions(f"pieces_{side}_{j}", (size, NODES * len(logs)), layout, origin.fields)
+        for side in _SIDES
+    )
+    return Pieces(edges, logs.astype(complex), slopes.astype(complex), right, left)
+
+
 def _read(
     archive: ArchiveReader, record: Any, team: Team, system: PeriodicSystem | None, path: PathLike
 ) -> LoadedModes:
@@ -210,6 +237,8 @@ def _read(
             block = ModeBlock(
                 R, right, archive.functions(f"left_{j}", shape, layout, origin.fields)
             )
+            if entry.get("pieces"):
+                block = replace(block, pieces=_read_pieces(archive, j, len(R), layout, origin))
         accuracy: dict[str, Any] = {name: float(entry[name]) for name in _ACCURACY}
         blocks.append(replace(block, **accuracy))
     scaled = bool(record["scaled"])

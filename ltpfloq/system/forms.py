@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from hashlib import sha256
 from numbers import Integral
 from typing import Any
 
@@ -18,6 +19,7 @@ from ltpfloq.system.expansion import Expansion
 from ltpfloq.system.fourier_analysis import MOST_SAMPLES, analysed
 from ltpfloq.system.intake import Intake, is_petsc, is_shell
 from ltpfloq.system.matrices import Matrix, Rows, SparseMatrix, combined_rows
+from ltpfloq.system.pieces import Piecewise, switching
 from ltpfloq.system.samples import Samples, fitted
 from ltpfloq.system.shells import Combination, ShellMatrix
 from ltpfloq.system.snapshot_span import SnapshotSpan
@@ -41,7 +43,7 @@ def _is_sum(value: Any) -> bool:
         _is_term(item)
         or sp.issparse(item)
         or is_petsc(item)
-        or isinstance(item, Rows)
+        or isinstance(item, Rows | Piecewise)
         or (isinstance(item, np.ndarray) and item.ndim == 2)
         for item in value
     )
@@ -94,7 +96,11 @@ def first_matrices(name: str, value: Any, omega: float) -> list[Any]:
     if _is_function(value):
         _need_period(name, omega)
         return [_called(name, value, 0.0, Team.alone())]
-    return [matrix for matrix, _ in _terms(name, value)]
+    return [matrix for given, _ in _terms(name, value) for matrix in _matrices(given)]
+
+
+def _matrices(given: Any) -> tuple[Any, ...]:
+    return given._matrices if isinstance(given, Piecewise) else (given,)
 
 
 def outline(name: str, value: Any) -> str:
@@ -103,7 +109,13 @@ def outline(name: str, value: Any) -> str:
         return f"{len(value._matrices)} samples"
     if value is None or _is_function(value):
         return "nothing" if value is None else "a function"
-    return f"terms {[f if isinstance(f, int) else 'f' for _, f in _terms(name, value)]}"
+    factors = [
+        f"pieces from {given._starts.tolist()}"
+        if isinstance(given, Piecewise)
+        else (factor if isinstance(factor, int) else "f")
+        for given, factor in _terms(name, value)
+    ]
+    return f"terms {factors}"
 
 
 def _waveform(name: str, factor: Any, omega: float, team: Team) -> Waveforms:
@@ -157,18 +169,52 @@ def _from_samples(intake: Intake, given: Samples, omega: float) -> Expansion:
     return _spanned(span, fitted(intake.name, values, given._times, omega))
 
 
+def _indicators(name: str, given: Piecewise, factor: Any, kinds: Array, omega: float) -> Waveforms:
+    """Return, for each kind of piece, the function that is 1 on those pieces and 0 elsewhere."""
+    if not isinstance(factor, int) or factor:
+        raise InputError(
+            f"piecewise in {name} must stand alone or as a term of a sum, with no function or "
+            "harmonic as its factor"
+        )
+    if len(kinds) == 1:
+        return Waveforms.one(omega)
+    _need_period(name, omega)
+    return switching(name, given, 1.0 * (np.unique(kinds)[:, None] == kinds), omega)
+
+
+def _from_term(intake: Intake, given: Any, factor: Any, omega: float) -> Expansion:
+    name, team = intake.name, intake.layout.team
+    if not isinstance(given, Piecewise):
+        return Expansion([intake.rows(given)], _waveform(name, factor, omega, team))
+    distinct: dict[tuple[bytes, ...], tuple[int, Sparse]] = {}
+    kinds = []
+    for matrix in given._matrices:
+        rows = intake.rows(matrix)
+        digest = sha256(b"".join(x.tobytes() for x in (rows.data, rows.indices, rows.indptr)))
+        key = tuple(team.allgather(digest.digest()))
+        kinds.append(distinct.setdefault(key, (len(distinct), rows))[0])
+    first, *others = (rows for _, rows in distinct.values())
+    waveforms = _indicators(name, given, factor, np.array(kinds), omega)
+    # Differences from the first piece, so that an entry which does not switch is not rounded.
+    switches = waveforms.mixed(np.eye(len(distinct))[1:])
+    return Expansion(
+        [first, *(rows - first for rows in others)],
+        Waveforms.stacked([Waveforms.one(omega), switches]) if others else Waveforms.one(omega),
+    )
+
+
 def expansion_of(intake: Intake, value: Any, omega: float) -> Expansion:
     """Read a coefficient in any form. Collective."""
-    name, team = intake.name, intake.layout.team
+    name = intake.name
     if isinstance(value, Samples):
         return _from_samples(intake, value, omega)
     if _is_function(value):
         _need_period(name, omega)
         return _from_function(intake, value, omega)
-    terms = _terms(name, value)
+    parts = [_from_term(intake, given, factor, omega) for given, factor in _terms(name, value)]
     return Expansion(
-        [intake.rows(matrix) for matrix, _ in terms],
-        Waveforms.stacked([_waveform(name, factor, omega, team) for _, factor in terms]),
+        [term for part in parts for term in part.terms],
+        Waveforms.stacked([part.waveforms for part in parts]),
     )
 
 
@@ -176,7 +222,7 @@ def coefficient_of(intake: Intake, value: Any, omega: float) -> Coefficient:
     """Read A or E, which alone may hold shell matrices. Collective."""
     name, layout = intake.name, intake.layout
     terms = [] if isinstance(value, Samples) or _is_function(value) else _terms(name, value)
-    if not any(is_shell(matrix) for matrix, _ in terms):
+    if not any(is_shell(matrix) for given, _ in terms for matrix in _matrices(given)):
         standard = expansion_of(intake, value, omega).standard(layout.team)
         return Coefficient([SparseMatrix(layout, t) for t in standard.terms], standard.waveforms)
 
@@ -189,8 +235,15 @@ def coefficient_of(intake: Intake, value: Any, omega: float) -> Coefficient:
             raise InputError(f"{name} is a shell matrix whose rows are shared out unlike the rest")
         return ShellMatrix(layout, given, name)
 
-    matrices = [matrix_of(matrix) for matrix, _ in terms]
-    waveforms = Waveforms.stacked([_waveform(name, f, omega, layout.team) for _, f in terms])
+    matrices = [matrix_of(matrix) for given, _ in terms for matrix in _matrices(given)]
+    waveforms = Waveforms.stacked(
+        [
+            _indicators(name, given, factor, np.arange(len(given._starts)), omega)
+            if isinstance(given, Piecewise)
+            else _waveform(name, factor, omega, layout.team)
+            for given, factor in terms
+        ]
+    )
     if np.allclose(waveforms.real_part().features(), waveforms.features(), rtol=0, atol=1e-14):
         waveforms = waveforms.real_part()
     means = waveforms.fourier(0)[:, 0]

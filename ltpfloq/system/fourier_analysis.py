@@ -152,4 +152,19 @@ def _rough_waveforms(
     # Harmonics beyond the grid's reach alias into low ones, and show only off the grid.
     misfit = np.abs(waveforms.at(_CHECKS * 2 * np.pi / omega) - checks).max(axis=1)
     error = np.max([floor, lost, misfit * (misfit > 1e-2 * scale)], axis=0)
+    if len(sides) and waveforms.piecewise_constant:
+        pieces = _constant_pieces(waveforms, after)
+        times = np.append(phases, _CHECKS) * 2 * np.pi / omega
+        if np.abs(pieces.at(times) - np.hstack([values, checks])).max() <= _RESOLVED * scale:
+            return pieces
     return Waveforms(omega, series, error, rough, jump_phases, waveforms.steps)
+
+
+def _constant_pieces(waveforms: Waveforms, after: Array) -> Waveforms:
+    """Take the mean from the values after the jumps, so that only their times are uncertain."""
+    order = np.argsort(waveforms.jump_phases)
+    phases, values = waveforms.jump_phases[order], after[:, order]
+    steps = values - np.roll(values, 1, axis=1)
+    means = values @ np.diff(phases, append=phases[0] + 1)
+    error = _RESOLVED * np.abs(steps).sum(axis=1)
+    return Waveforms(waveforms.omega, means[:, None], error, True, phases, steps)

@@ -87,6 +87,15 @@ class Waveforms:
         return np.sort(self.jump_phases) * (2 * np.pi / self.omega if self.omega else 0.0)
 
     @property
+    def piecewise_constant(self) -> bool:
+        """Whether every function is constant between the jumps."""
+        if self.without_mean().series.any():
+            return False
+        # The slopes of the sawteeth cancel if the steps add up to nothing.
+        steps = np.zeros((0, 0)) if self.steps is None else self.steps
+        return bool((np.abs(steps.sum(axis=1)) <= 1e-12 * np.abs(steps).sum(axis=1)).all())
+
+    @property
     def bandwidth(self) -> int:
         """The highest harmonic; MAX_HARMONIC if there are jumps, whose harmonics never end."""
         return harmonics.depth(self.series) if self.steps is None else MAX_HARMONIC
