@@ -87,6 +87,7 @@ class Description:
     input_names: list[str] | None = None
     output_names: list[str] | None = None
     doubts: list[str] = field(default_factory=list)
+    rigid_motions: StoredMatrix | None = None
 
 
 def build(description: Description, team: Team, engine: str | None) -> LTPSystem:
@@ -102,6 +103,7 @@ def build(description: Description, team: Team, engine: str | None) -> LTPSystem
             role: [_local_part(matrix, role, layout) for matrix in form.matrices]
             for role, form in description.forms.items()
         }
+        motions = _local_motions(description.rigid_motions, layout)
     outline = [(role, len(form.matrices), n) for role, form in description.forms.items()]
     if any(other != outline for other in team.allgather(outline)):
         raise InputError(f"{description.source} is not the same on every rank")
@@ -125,7 +127,9 @@ def build(description: Description, team: Team, engine: str | None) -> LTPSystem
     try:
         if "A" in given:
             return LTPSystem(**given, **options)
-        return LTPSystem.second_order(**{"damping": None, **given}, **options)
+        return LTPSystem.second_order(
+            **{"damping": None, **given}, **options, rigid_motions=motions
+        )
     except InputError as error:
         raise InputError(f"{description.source}: {error}") from error
 
@@ -205,6 +209,17 @@ def _local_part(matrix: StoredMatrix, role: str, layout: Layout) -> Any:
         limits.require_at_most(matrix.shape[1], MAX_PORTS, f"{matrix.label}: the channel count")
         limits.require_memory(16 * layout.size * matrix.shape[1], f"{matrix.label}, as a port,")
     return matrix.read(range(layout.start, layout.stop))
+
+
+def _local_motions(matrix: StoredMatrix | None, layout: Layout) -> Rows | None:
+    if matrix is None:
+        return None
+    if layout.n not in matrix.shape:
+        raise InputError(
+            f"{matrix.label} is {matrix.shape}, but rigid_motions needs the {layout.n} rows of K"
+        )
+    part = _local_part(matrix, "B", layout)
+    return Rows(part, (layout.n, part.shape[1]))
 
 
 def _is_zero_scalar(value: Any) -> bool:

@@ -1,9 +1,8 @@
 """What a file may claim. Readers check a header against these before they allocate."""
 
-import os
-from pathlib import Path
-
+from ltpfloq.engines.memory import available_memory
 from ltpfloq.errors import InputError
+from ltpfloq.system.team import Team
 
 MAX_DIMENSION = 2**31 - 1
 MAX_SNAPSHOTS = 4096
@@ -16,25 +15,16 @@ MAX_NESTING = 16
 MAX_INFLATION = 1032
 
 
-def memory_size() -> int:
-    """Bytes of memory on this machine, or the container's share of it if that is less."""
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        size = 2**40
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            size = min(size, int(Path(path).read_text(encoding="ascii")))
-        except (OSError, ValueError):
-            continue
-    return size
+def memory_size() -> float:
+    """The bytes that this process may still take."""
+    return min(available_memory(Team.alone()), 2**40)
 
 
 def require_memory(size: int, what: str) -> None:
     """Refuse ``what`` if its ``size`` in bytes exceeds the memory."""
     if size > 2**24 and size > (available := memory_size()):
         raise InputError(
-            f"{what} needs {size / 1e9:.3g} GB, but the memory holds {available / 1e9:.3g} GB"
+            f"{what} needs {size / 1e9:.3g} GB, but the memory holds {available / 1e9:.3g} GB more"
         )
 
 

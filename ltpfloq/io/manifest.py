@@ -19,7 +19,8 @@ from ltpfloq.io.variables import Variables, find, listing
 from ltpfloq.system.waveforms import MAX_HARMONIC
 
 VERSION = 1
-_TOP = ("version", "period", "omega", "input_names", "output_names", *description.ROLES)
+_MOTIONS = "rigid_motions"
+_TOP = ("version", "period", "omega", "input_names", "output_names", *description.ROLES, _MOTIONS)
 _MATRIX = ("file", "variable", "matrix", "scale", "transpose")
 _WAVE = ("waveform", "harmonic", "phase", "duty")
 _FORMS = ("harmonics", "terms", "snapshots")
@@ -43,7 +44,10 @@ def read_manifest(path: Path) -> Description:
     reader = _Reader(path.parent)
     forms = {role: reader.form(top, role) for role in description.ROLES if role in given}
     names = (top.strings("input_names"), top.strings("output_names"))
-    return Description(str(path), forms, _omega(top), *names)
+    if _MOTIONS in given and "A" in given:
+        raise top.error(_MOTIONS, "goes with M and K, not with A")
+    motions = reader.plain_matrix(top, _MOTIONS) if _MOTIONS in given else None
+    return Description(str(path), forms, _omega(top), *names, rigid_motions=motions)
 
 
 def _omega(top: TomlTable) -> float | None:
@@ -104,6 +108,9 @@ class _Reader:
         terms = [_as_table(table, f"terms[{j}]", item) for j, item in items]
         matrices = [self._matrix(term, role, _MATRIX + _WAVE) for term in terms]
         return Terms(matrices, [_waveform(term) for term in terms])
+
+    def plain_matrix(self, top: TomlTable, key: str) -> StoredMatrix:
+        return self._matrix(_as_table(top, key, top.items[key]), key)
 
     def _harmonics(self, table: TomlTable, role: str) -> Form:
         given = table.items["harmonics"]

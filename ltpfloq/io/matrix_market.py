@@ -1,7 +1,7 @@
 """Matrix Market files, streamed, so that a rank keeps only its own entries.
 
-The numbers are parsed by ``numpy.loadtxt``. SciPy's ``mmread`` is not used: it needs the whole
-matrix in memory, and stops reading a number at the first character it does not know.
+SciPy's ``mmread`` needs the whole matrix in memory, and stops reading a number at the first
+character it does not know. So it gets one chunk at a time, and only of lines that it reads rightly.
 """
 
 import io
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
@@ -25,8 +26,12 @@ _CHUNK = 2**22
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_PLAIN_LINE = re.compile(rb" *0{1,10} +0{1,10} +-?0+(\.0*)?([eE][+-]?0{1,3})? *")
+# Older readers are slower than NumPy's, or lack an argument that newer ones ask for.
+_QUICK_MMREAD = np.lib.NumpyVersion(scipy.__version__) >= "1.15.0"
 
-Entries = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[Any]]
+Entries = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,7 @@ def _checked_header(banner: list[str], sizes: str, line: int, path: Path) -> _He
 
 
 def _window(path: Path, rows: range, columns: range) -> Any:
-    kept: list[Entries] = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+    kept: list[Entries] = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))]
     with text.reading(path, _FORM), text.open_text(path) as file:
         header = _header(file, path)
         share = len(rows) * len(columns) / max(header.shape[0] * header.shape[1], 1)
@@ -113,11 +118,13 @@ def _entries(file: IO[str], header: _Header, path: Path) -> Iterator[Entries]:
     count = 0
     sides: set[bool] = set()
     for line, chunk in _chunks(file, header, path):
-        table = _numbers(chunk, line, header, path)
+        table = _plain_numbers(chunk, header)
+        if table is None:
+            table = _numbers(chunk, line, header, path)
         if count + len(table) > header.count:
             raise InputError(f"{path} has more than the {header.count} entries its header claims")
         if header.indexed:
-            i, j = (table[:, :2].astype(np.int64) - 1).T
+            i, j = (table[:, :2].astype(np.int32) - 1).T
         else:
             i, j = _places(np.arange(count, count + len(table)), header)
         count += len(table)
@@ -127,7 +134,7 @@ def _entries(file: IO[str], header: _Header, path: Path) -> Iterator[Entries]:
         yield i, j, values
         if header.symmetry != "general":
             off = i != j
-            sides.update(np.unique(i[off] > j[off]).tolist())
+            sides.update(side for side, where in ((True, i > j), (False, i < j)) if where.any())
             image = values[off].conj() if header.symmetry == "hermitian" else values[off]
             yield j[off], i[off], -image if header.symmetry == "skew-symmetric" else image
     if count < header.count:
@@ -164,6 +171,25 @@ def _chunks(file: IO[str], header: _Header, path: Path) -> Iterator[tuple[int, s
                 raise InputError(f"{path} is truncated inside its last number, {ends[-1]!r}")
         yield line, chunk
         line += chunk.count("\n")
+
+
+def _plain_numbers(chunk: str, header: _Header) -> NDArray[np.float64] | None:
+    """The table in a chunk, if every line is two indices and a real number in plain notation."""
+    if not (_QUICK_MMREAD and header.indexed and header.values == 1 and chunk.isascii()):
+        return None
+    data = chunk.encode().rstrip(b"\n")
+    # With all digits made alike, few different lines are left to check.
+    lines = data.translate(_ZEROS).split(b"\n")
+    if not all(map(_PLAIN_LINE.fullmatch, set(lines))):
+        return None
+    head = b"%%%%MatrixMarket matrix coordinate real general\n%d %d %d\n"
+    try:
+        source = io.BytesIO(head % (*header.shape, len(lines)) + data + b"\n")
+        entries = scipy.io.mmread(source, spmatrix=False)
+    except (ValueError, OverflowError):  # such as an index outside the matrix
+        return None
+    table = np.array([entries.row + 1, entries.col + 1, entries.data]).T
+    return table if np.isfinite(entries.data).all() else None
 
 
 def _numbers(chunk: str, line: int, header: _Header, path: Path) -> NDArray[np.float64]:

@@ -88,9 +88,9 @@ def checked_sparse(form: str, parts: tuple[Any, Any, Any], shape: Any, label: st
     if whole and len(pointers) == major + 1 and data.dtype.kind in "biufc":
         pointers = pointers.astype(np.int64)
         count = int(pointers[-1])
-        indices = indices[:count].astype(np.int64)
+        indices = indices[:count].astype(np.int32 if indices.dtype == np.int32 else np.int64)
         ordered = pointers[0] == 0 and bool(np.all(pointers[1:] >= pointers[:-1]))
-        inside = bool(np.all((indices >= 0) & (indices < minor)))
+        inside = not len(indices) or (indices.min() >= 0 and indices.max() < minor)
         if ordered and inside and count <= min(len(data), len(indices)):
             values = data[:count].astype(complex if data.dtype.kind == "c" else float)
             make = sp.csr_matrix if form == "csr" else sp.csc_matrix
