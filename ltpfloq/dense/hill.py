@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
-from ltpfloq.dense.pencil import finite_part
-from ltpfloq.dense.spectral_blocks import spectral_blocks
+from ltpfloq.dense.pencil import Window, finite_part, windows
+from ltpfloq.modes.block import ModeBlock
+from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.residual import mode_rate, residual_of
+from ltpfloq.modes.verification import verified
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array, Sparse
+from ltpfloq.system.arrays import EPSILON, Array, Sparse
 from ltpfloq.system.coefficient import Coefficient
 from ltpfloq.system.periodic import PeriodicSystem
 
 # Every family has a member with a centroid within 1/2; the margin covers truncation.
 CENTRAL = 0.7
+_MAX_INVERSE_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -108,20 +114,26 @@ def _central_vectors(
     def functions(vectors: Array) -> Array:
         return np.asarray(vectors.T.reshape(-1, len(states), 2 * N + 1) @ turn)
 
-    def matters(vectors: Array) -> bool:
-        right = functions(part.right(vectors))
-        return N == 0 or (len(right) <= len(states) and _is_central(right) and _tail(right) < 1e-4)
+    def candidates(window: Window) -> Iterator[Candidate]:
+        assert window.spectrum is not None
 
-    def candidates() -> Iterator[Candidate]:
-        for space in spectral_blocks(part.M, matters=matters) if len(part.M) else []:
-            if real and np.diagonal(space.T).imag.max() < -1e-8 * abs(space.T).max():
+        def matters(vectors: Array) -> bool:
+            right = functions(part.right(window.right(vectors)))
+            return N == 0 or (
+                len(right) <= len(states) and _is_central(right) and _tail(right) < 1e-4
+            )
+
+        for space in window.spectrum.subspaces(window.chosen, matters):
+            if real and np.diagonal(space.T).imag.max() < -1e-8 * abs(np.diagonal(space.T)).max():
                 continue
-            right = functions(part.right(space.right))
+            right = functions(part.right(window.right(space.right)))
             if N == 0 or _is_central(right):
-                left = functions(part.left(space.left))
+                left = functions(part.left(window.left(space.left)))
                 yield Candidate(states, right, left, max(_tail(right), _tail(left)))
 
-    return round(len(part.M) / (2 * N + 1)), candidates()
+    size = len(part.stiffness)
+    found = map(candidates, windows(part.stiffness, part.mass) if size else [])
+    return round(size / (2 * N + 1)), chain.from_iterable(found)
 
 
 def _is_central(functions: Array) -> bool:
@@ -134,3 +146,55 @@ def _is_central(functions: Array) -> bool:
 
 def _tail(functions: Array) -> float:
     return float(linalg.norm(functions[..., [0, -1]].ravel()) / linalg.norm(functions.ravel()))
+
+
+def hill_modes(system: PeriodicSystem, N: int, tol: float) -> tuple[ModeCollection, int]:
+    """A block for each finite family, resolved or not, and the number of those families."""
+    candidates, families = hill_candidates(system, N)
+    collection, pencil, failing = ModeCollection(system, tol), None, []
+    for candidate in candidates:
+        if collection.count >= families:
+            break
+        block = verified(system, *candidate.functions(system.n))
+        if max(tol, 2 * block.outside) < block.residual < np.inf:
+            pencil = pencil or hill_pencil(system, N)
+            block = _inverse_iterated(system, pencil, block, tol)
+        if block.residual <= tol:
+            collection.add(block)
+        else:
+            failing.append(block)
+    for block in sorted(failing, key=lambda block: block.residual):
+        if collection.count < families:
+            collection.add(block)
+    return collection, families
+
+
+def _inverse_iterated(
+    system: PeriodicSystem, pencil: tuple[Sparse, Sparse], block: ModeBlock, tol: float
+) -> ModeBlock:
+    """The block after inverse iteration with the Hill `pencil` of its own N; never a worse one.
+
+    A dense eigensolver errs by a share of the fastest rate, which a slow mode of a stiff system
+    cannot afford. A sparse factorisation at the mode's own exponent does not.
+    """
+    L, E = pencil
+    # Far enough from a Jordan block that its resolvent leaves some digits.
+    offset = EPSILON ** (1 / (min(block.size, 3) + 1)) * (mode_rate(system, block.R) or system.rate)
+    try:
+        factors = splu(((block.exponent + offset) * E - L).astype(complex).tocsc())
+    except RuntimeError:
+        return block
+    best = block
+    for _ in range(_MAX_INVERSE_ITERATIONS):
+        improved = []
+        for functions, adjoint in ((block.right, False), (block.left, True)):
+            defect = residual_of(system, block.R, functions, adjoint).vectors
+            defect = harmonics.resized(defect, block.harmonics).reshape(block.size, -1)
+            step = factors.solve(np.ascontiguousarray(defect.T), "H" if adjoint else "N")
+            improved.append(functions + step.T.reshape(functions.shape))
+        block = verified(system, improved[0], improved[1])
+        if block.residual < best.residual:
+            best = block
+        if not max(tol, 2 * block.outside) < block.residual < np.inf:
+            break
+    return best

@@ -1,24 +1,30 @@
-"""The finite part of a pencil L - λE, as a dense matrix with no infinite eigenvalues in it."""
+"""The finite eigenvalues of a pencil L - λE, each to the accuracy of its own size."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
+from ltpfloq.dense.spectral_blocks import Spectrum
 from ltpfloq.errors import InputError
-from ltpfloq.system.arrays import EPSILON, Array, Sparse, product
+from ltpfloq.system.arrays import EPSILON, Array, Sparse, hermitian, product
 
 # Singular values below this share of the largest count as zero.
 RANK_TOLERANCE = 1e-12
+# One eigenproblem answers for this span of sizes, so that its smallest keep half their digits.
+_SPAN = 1e8
 
 
 @dataclass(frozen=True)
 class FinitePart:
-    """M has the finite eigenvalues; `right` and `left` map its eigenvectors to the pencil's."""
+    """A pencil with a regular mass, or None for I; `right` and `left` map its eigenvectors back."""
 
-    M: Array
+    stiffness: Array
+    mass: Array | None
     right: Callable[[Array], Array]
     left: Callable[[Array], Array]
 
@@ -26,11 +32,11 @@ class FinitePart:
 def finite_part(L: Sparse, E: Sparse | None) -> FinitePart:
     """Deflate the infinite eigenvalues, some of which QZ would return as huge finite ones."""
     if E is None:
-        return FinitePart(L.toarray(), lambda x: x, lambda y: y)
+        return FinitePart(L.toarray(), None, lambda x: x, lambda y: y)
     V, W = _without_algebraic_states(L, E)
     mass = _projected(W, E, V)
     if not len(mass):
-        return FinitePart(mass, lambda x: x, lambda y: y)
+        return FinitePart(mass, None, lambda x: x, lambda y: y)
     # E in its own units, since its rank must not depend on those of the states.
     rows, columns = _unit_scales(mass)
     V, W = V @ sparse.diags(columns), W @ sparse.diags(rows)
@@ -42,14 +48,81 @@ def finite_part(L: Sparse, E: Sparse | None) -> FinitePart:
             raise InputError("the rank of E cannot be decided in floating point; rescale the model")
         V, W = V @ right, W @ left
         mass, stiffness = (left.conj().T @ M @ right for M in (mass, stiffness))
-    if not len(mass):
-        return FinitePart(mass, lambda x: x, lambda y: y)
-    before, after = _inverse_factors(mass)
-    V, W = V @ after, W @ before.conj().T
-    M = before @ stiffness @ after
-    if abs(M - M.conj().T).max() <= 1e-14 * abs(M).max():
-        M = (M + M.conj().T) / 2
-    return FinitePart(M, lambda x: product(V, x), lambda y: product(W, y))
+    return FinitePart(stiffness, mass, partial(product, V), partial(product, W))
+
+
+class Window(NamedTuple):
+    """An eigenproblem that holds the `chosen` eigenvalues of a pencil, which are `values` there.
+
+    `right` and `left` map its eigenvectors to the pencil's.
+    """
+
+    spectrum: Spectrum | None
+    values: Array
+    chosen: Array
+    right: Callable[[Array], Array]
+    left: Callable[[Array], Array]
+
+
+def windows(stiffness: Array, mass: Array | None, vectors: bool = True) -> Iterator[Window]:
+    """The eigenvalues from the largest down: all at once, unless some entries are far larger.
+
+    An eigensolver errs by rounding of the largest eigenvalue, and a penalty of 1e30 makes that more
+    than all the others. An LU factorisation does not mind, so shift and inversion finds those.
+    """
+    M, right, left = stiffness, np.asarray, np.asarray
+    if mass is not None:
+        before, after = _inverse_factors(mass)
+        M, right, left = (
+            before @ M @ after,
+            partial(product, after),
+            partial(product, hermitian(before)),
+        )
+        if abs(M - M.conj().T).max() <= 1e-14 * abs(M).max():
+            M = (M + M.conj().T) / 2
+    mass = np.eye(len(M)) if mass is None else mass
+    rates = np.concatenate([abs(stiffness).sum(axis=i) / abs(mass).sum(axis=i) for i in (0, 1)])
+    slowest, done, shift = rates[rates > 0].min(initial=np.inf), 0, 0.0
+    while True:
+        spectrum = Spectrum(M) if vectors else None
+        values = linalg.eigvals(M) if spectrum is None else spectrum.values
+        if shift:
+            values = shift + 1 / np.where(abs(values) > 1e-300, values, 1e-300)
+        order = np.argsort(-abs(values), kind="stable")[done:]
+        sizes = abs(values[order])
+        floor = (shift * np.sqrt(_SPAN) if shift else sizes[0]) / _SPAN
+        # What is small by cancellation, and not because its entries are, no method finds better.
+        if sizes[-1] >= floor / np.sqrt(_SPAN) or slowest >= floor:
+            yield Window(spectrum, values, order, right, left)
+            return
+        levels = floor * np.geomspace(0.1, 10, 9)
+        clearances = abs(np.log(levels[:, None]) - np.log(sizes + 1e-300)).min(axis=1)
+        level = levels[np.argmax(clearances)]
+        if count := int((sizes > level).sum()):
+            yield Window(spectrum, values, order[:count], right, left)
+        done, shift = done + count, level / np.sqrt(_SPAN) * np.sqrt(2)
+        factors = linalg.lu_factor(stiffness - shift * mass)
+        M, right, left = (
+            linalg.lu_solve(factors, mass),
+            np.asarray,
+            partial(linalg.lu_solve, factors, trans=2),
+        )
+
+
+def eigenvalues(M: Array) -> Array:
+    return np.concatenate([w.values[w.chosen] for w in windows(M, None, vectors=False)])
+
+
+def eigenvectors(M: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues, and right and left vectors whose products are 1."""
+    parts = [
+        (w.values[w.chosen], w.spectrum.right[:, w.chosen], w.left(w.spectrum.left[:, w.chosen]))
+        for w in windows(M, None)
+        if w.spectrum is not None
+    ]
+    values, right, left = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    products = np.sum(right.conj() * left, axis=0)
+    return values, right, left / np.where(abs(products) > 1e-100, products, 1e-100)
 
 
 def _projected(W: Array | Sparse, M: Sparse, V: Array | Sparse) -> Array:

@@ -9,11 +9,15 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.arrays import EPSILON, Array, product
 
 # Below this condition number an eigenvalue is never taken for part of a Jordan block.
 WELL_CONDITIONED = 1e3
-MOST_ROUNDS = 16
+MAX_ROUNDS = 16
+# Eigenvalues are one cluster if they are within this many times their uncertainty.
+_OVERLAP = 20
+# A change of 1e-10 splits a double eigenvalue by this many times itself.
+_JORDAN = 1e5
 
 
 @dataclass(frozen=True)
@@ -29,11 +33,16 @@ class Subspace:
         return float(abs(self.left).max() * abs(self.right).max() * np.sqrt(len(self.left)))
 
 
-class _Spectrum:
-    """The eigenvectors of a matrix, and its Schur form for the clusters where they fail."""
+class Spectrum:
+    """The eigenvectors of a matrix, and its Schur form for the clusters where they fail.
 
-    def __init__(self, M: Array) -> None:
-        self.M = M
+    An eigenvalue's uncertainty comes from its own residual and from the entries that its own
+    vectors touch, so neither the units nor a huge entry elsewhere changes it. `noise` is the
+    absolute uncertainty of the matrix, if that is more than the rounding of each entry.
+    """
+
+    def __init__(self, M: Array, noise: float = 0.0) -> None:
+        self.M, self._noise = M, noise
         if abs(M - M.conj().T).max() <= 4 * EPSILON * abs(M).max():
             values, self.right = linalg.eigh(M)
             self.values, self.left = values.astype(complex), self.right
@@ -46,7 +55,7 @@ class _Spectrum:
         T, Z = linalg.schur(balanced)
         return (*(linalg.rsf2csf(T, Z) if np.isrealobj(T) else (T, Z)), scales[:, None])
 
-    def subspace(self, members: Array) -> Subspace:
+    def _subspace(self, members: Array) -> Subspace:
         right, left = self.right[:, members], self.left[:, members]
         pairing = left.conj().T @ right
         if len(members) == 1:
@@ -66,6 +75,57 @@ class _Spectrum:
             left = left + Z[:, r:] @ S.conj().T / max(scale, 1e-100)
         return Subspace(T[:r, :r], Z[:, :r] * scales, left / scales)
 
+    def _uncertainties(self, spaces: list[Subspace]) -> Array:
+        """How far the mean eigenvalue of each may be off, to first order."""
+        right, left = np.hstack([s.right for s in spaces]), np.hstack([s.left for s in spaces])
+        residuals = abs(product(self.M, right) - np.hstack([s.right @ s.T for s in spaces]))
+        residuals += EPSILON * abs(self.M) @ abs(right)
+        each = np.sum(abs(left) * residuals, axis=0)
+        each += self._noise * np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=0)
+        return np.add.reduceat(each, np.cumsum([0, *(len(s.T) for s in spaces[:-1])]))
+
+    def subspaces(
+        self,
+        chosen: Array | None = None,
+        matters: Callable[[Array], bool] | None = None,
+        equal: Array | float = 0.0,
+    ) -> list[Subspace]:
+        """Split the `chosen` eigenvalues into as many invariant subspaces as can be told apart.
+
+        Args:
+            matters: says from its right vectors whether an ill-conditioned subspace is worth
+                joining to its neighbours. By default all are.
+            equal: the distance within which each is one with another, however certain. It counts
+                times the sine between their vectors: so far is the matrix from a Jordan block.
+        """
+        chosen = np.arange(len(self.values)) if chosen is None else chosen
+        values = self.values[chosen]
+        tree = KDTree(np.column_stack([values.real, values.imag]))
+        radii = np.maximum(equal, 10 * EPSILON * abs(values))
+        near = tree.query_ball_point(tree.data, np.maximum(radii, _JORDAN * equal))
+        links = []
+        for i, others in enumerate(map(np.array, near)):
+            cosines = abs(self.right[:, chosen[i]].conj() @ self.right[:, chosen[others]])
+            sines = np.sqrt(np.maximum(1 - cosines**2, 0))
+            links += [(i, j) for j in others[abs(values[others] - values[i]) * sines <= radii[i]]]
+        known: dict[bytes, Subspace] = {}
+        for _ in range(MAX_ROUNDS):
+            groups = _groups(len(values), np.array(links))
+            new = [members for members in groups if members.tobytes() not in known]
+            if not new:
+                break
+            spaces = [self._subspace(chosen[members]) for members in new]
+            for members, space, doubt in zip(new, spaces, self._uncertainties(spaces), strict=True):
+                known[members.tobytes()] = space
+                distances = abs(values[:, None] - values[members]).min(axis=1)
+                distances[members] = np.inf
+                reach = _OVERLAP * doubt
+                if distances.min() <= reach and space.condition >= WELL_CONDITIONED:
+                    # First order overstates how far a defective eigenvalue moves.
+                    reach = 1.2 * distances.min() if not matters or matters(space.right) else -1
+                links += [(members[0], other) for other in np.flatnonzero(distances <= reach)]
+        return [known[members.tobytes()] for members in groups]
+
 
 def _groups(count: int, links: Array) -> list[Array]:
     graph = sparse.coo_matrix((np.ones(len(links)), tuple(links.T)), shape=(count, count))
@@ -74,39 +134,16 @@ def _groups(count: int, links: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def spectral_blocks(
-    M: Array, noise: float = 0.0, matters: Callable[[Array], bool] | None = None
-) -> list[Subspace]:
-    """Split M into as many invariant subspaces as can be told apart.
-
-    Args:
-        noise: the absolute uncertainty of M, if it is more than rounding.
-        matters: says from its right vectors whether an ill-conditioned subspace is worth joining
-            to its neighbours. By default all are.
-    """
+def spectral_blocks(M: Array, noise: float = 0.0) -> list[Subspace]:
+    """Split M, whose absolute uncertainty is `noise`, into subspaces that can be told apart."""
     if len(M) == 1:
         return [Subspace(M + 0j, np.ones((1, 1)), np.ones((1, 1)))]
-    spectrum = _Spectrum(M)
-    values = spectrum.values
-    size = linalg.norm(linalg.matrix_balance(M, permute=False)[0], 1)
-    noise = max(noise, EPSILON * size)
-    points = np.column_stack([values.real, values.imag])
-    links = KDTree(points).query_pairs(10 * noise, output_type="ndarray").reshape(-1, 2)
-    known: dict[bytes, Subspace] = {}
-    for _ in range(MOST_ROUNDS):
-        groups, joins = _groups(len(M), links), []
-        for members in groups:
-            if members.tobytes() in known:
-                continue
-            space = known[members.tobytes()] = spectrum.subspace(members)
-            if space.condition < WELL_CONDITIONED or (matters and not matters(space.right)):
-                continue
-            distances = abs(values[:, None] - values[members]).min(axis=1)
-            distances[members] = np.inf
-            if distances.min() < 30 * noise * space.condition:
-                nearest = np.flatnonzero(distances <= 1.2 * distances.min())
-                joins += [(members[0], other) for other in nearest]
-        if not joins:
-            break
-        links = np.vstack([links, joins])
-    return [known[members.tobytes()] for members in groups]
+    return Spectrum(M, noise).subspaces()
+
+
+def real_basis(right: Array, left: Array) -> tuple[Array, Array]:
+    """Constant S and S⁻* that make dual columns real, if their span is its own conjugate."""
+    parts = np.hstack([right.real, right.imag])
+    basis = linalg.svd(parts, full_matrices=False)[0][:, : right.shape[1]]
+    S = left.conj().T @ basis
+    return S, linalg.inv(S).conj().T

@@ -15,7 +15,7 @@ def warn_of_shortfall(
     if failing.any():
         if harmonics is not None and any(block.outside > tol for block in modes._blocks):
             cause = f'N = {harmonics} harmonics are too few; raise it, or use harmonics="auto"'
-        elif system.rough:
+        elif system.rough and all(block.pieces is None for block in modes._blocks):
             cause = f"A or E is not smooth, so harmonics up to N = {modes.harmonics} leave a rest"
         elif any(block.outside > max(tol, block.residual / 2) for block in modes._blocks):
             cause = (

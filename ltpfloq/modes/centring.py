@@ -3,6 +3,7 @@
 import numpy as np
 
 from ltpfloq.modes.block import ModeBlock
+from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
@@ -22,11 +23,22 @@ def harmonic_energy(team: Team, functions: Array) -> Array:
     return np.asarray(team.sum(squares.sum(axis=tuple(range(squares.ndim - 1)))))
 
 
-def centroid(team: Team, functions: Array) -> float:
-    """The mean harmonic number, weighted by energy."""
-    energy = harmonic_energy(team, functions)
-    numbers = np.arange(len(energy)) - len(energy) // 2
-    return float(numbers @ energy / energy.sum()) if energy.any() else 0.0
+def centroid(system: PeriodicSystem, block: ModeBlock) -> float:
+    """The mean harmonic number, weighted by Re q_k* (E p)_k, which no choice of units changes.
+
+    At the edge of a tongue those weights grow without bound, with opposite signs. So the mean is
+    kept within one standard deviation of the harmonics that carry them.
+    """
+    block = block.lifted()
+    shares = np.einsum("rik,rik->k", block.left.conj(), system.mass(block.right)).real
+    shares, numbers = system.team.sum(shares), harmonics.orders(block.harmonics)
+    if not (shares.sum() > 0 and np.isfinite(shares).all()):
+        shares = harmonic_energy(system.team, block.right)
+    if not shares.any():
+        return 0.0
+    middle = np.average(numbers, weights=abs(shares))
+    spread = np.sqrt(np.average((numbers - middle) ** 2, weights=abs(shares)))
+    return float(np.clip(numbers @ shares / shares.sum(), middle - spread, middle + spread))
 
 
 def nearest_branch(position: float, exponent: complex, omega: float) -> int:
@@ -53,10 +65,10 @@ def trimmed(team: Team, block: ModeBlock, negligible: float = 1e-16) -> ModeBloc
 
 def centred(system: PeriodicSystem, block: ModeBlock) -> ModeBlock:
     """The centred member of the block's family. No harmonic that matters is cut off."""
-    if block.harmonics == 0:
+    if block.harmonics == 0 or block.pieces is not None:
         return block
     team = system.team if block.basis is None else Team.alone()
-    k = nearest_branch(centroid(team, block.right), block.exponent, system.omega)
+    k = nearest_branch(centroid(system, block), block.exponent, system.omega)
     if k:
         block = trimmed(team, block.shifted(k, system.omega))
     return block.resized(0) if system.time_invariant else block

@@ -69,7 +69,7 @@ class ModeCollection:
                 continue
             before, block = block, block.scaled(rows, columns)
             if block.basis is None:
-                block = self._normalised(centred(system, block))
+                block = normalised(self.system, block)
             blocks.append(block)
         return ModeCollection.of(system, self.tol, blocks)
 
@@ -91,6 +91,8 @@ class ModeCollection:
         if not np.isfinite(block.residual):
             return False
         system = self.system
+        if block.pieces is not None:
+            return self._add_pieces(block.lifted())
         block = centred(system, block.lifted())
         acceptable = max(self.tol, 10 * block.residual)
         near = self._near(block)
@@ -109,12 +111,28 @@ class ModeCollection:
                 block = replace(merged, scales=block.scales)
                 absorbed = [space for space, _ in near]
                 self._hold([space for space in self._spaces if space not in absorbed])
-        space = self._completed(block, acceptable)
+        self._append(self._completed(block, acceptable))
+        return True
+
+    def _add_pieces(self, block: ModeBlock) -> bool:
+        """Its harmonics serve to recognise it, but are too rough to be recombined."""
+        system = self.system
+        if any(eigenspaces.overlap(system, known, block) > 0.5 for _, known in self._near(block)):
+            return False
+        mirrored = system.real and not self._is_own_conjugate(block)
+        block = normalised(
+            self.system, block.conjugated() if mirrored and block.exponent.imag < 0 else block
+        )
+        self._append(
+            _Eigenspace(block, [block, block.conjugated()] if mirrored else [block], mirrored)
+        )
+        return True
+
+    def _append(self, space: _Eigenspace) -> None:
         self._spaces.append(space)
         self._count += sum(member.size for member in space.members)
         self._centres = np.append(self._centres, space.block.exponent)
         self._reaches = np.append(self._reaches, self._reach(space.block))
-        return True
 
     def _hold(self, spaces: list[_Eigenspace]) -> None:
         self._spaces = spaces
@@ -191,26 +209,24 @@ class ModeCollection:
             block = eigenspaces.made_real(system, block, acceptable)
         elif system.real and block.exponent.imag < 0:
             block = block.conjugated()
-        block = self._normalised(block)
+        block = normalised(self.system, block)
         members = eigenspaces.centred_members(system, block, real, acceptable)
         mirrored = system.real and not real
         if mirrored:
             members = [one for member in members for one in (member, member.conjugated())]
         return _Eigenspace(block, members, mirrored)
 
-    def _normalised(self, block: ModeBlock) -> ModeBlock:
-        """Right functions of unit norm, with a phase independent of how they were found."""
-        team, layout = self.system.team, self.system.layout
-        probe = np.cos(np.arange(layout.start, layout.stop) ** 1.5)
-        values = team.sum(block.right.sum(axis=-1) @ probe)
-        factors = np.exp(-1j * np.angle(values)) / harmonics.norms(team, block.right)
-        # A real function must stay real, so rounding may not turn it.
-        factors = np.where(abs(factors.imag) < 1e-6 * abs(factors), factors.real, factors)
-        if np.allclose(factors, 1, rtol=0, atol=1e-14):
-            return block
-        return replace(
-            block,
-            R=np.diag(block.exponents) + np.triu(block.R, 1) * factors / factors[:, None],
-            right=block.right * factors[:, None, None],
-            left=block.left / factors.conj()[:, None, None],
-        )
+
+def normalised(system: PeriodicSystem, block: ModeBlock) -> ModeBlock:
+    """Right functions of unit norm, with a phase independent of how they were found."""
+    team, layout = system.team, system.layout
+    probe = np.cos(np.arange(layout.start, layout.stop) ** 1.5)
+    values = team.sum(block.right.sum(axis=-1) @ probe)
+    factors = np.exp(-1j * np.angle(values)) / harmonics.norms(team, block.right)
+    # A real function must stay real, so rounding may not turn it.
+    factors = np.where(abs(factors.imag) < 1e-6 * abs(factors), factors.real, factors)
+    if np.allclose(factors, 1, rtol=0, atol=1e-14):
+        return block
+    R = np.diag(block.exponents) + np.triu(block.R, 1) * factors / factors[:, None]
+    factors = factors[:, None, None]
+    return replace(block.mapped(lambda P: P * factors, lambda Q: Q / factors.conj()), R=R)

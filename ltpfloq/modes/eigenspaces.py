@@ -121,48 +121,59 @@ def _turned_real(
     )
 
 
+def branches(
+    system: PeriodicSystem, block: ModeBlock, real: bool
+) -> list[tuple[int | None, Array, Array]]:
+    """The mixtures of an eigenspace's right and left functions that are centred on one branch.
+
+    Modes whose frequencies differ by a multiple of ω share their exponent, and any mixture of them
+    is an eigenfunction. The modes are the mixtures that the harmonic number does not couple. Of a
+    `real` eigenspace, those of no frequency get the branch None, and the negative are left out.
+    """
+    weighted, omega = system.mass(block.right), system.omega
+    positions, mixtures = linalg.eig(
+        harmonics.inner(system.team, block.left, weighted * harmonics.orders(block.harmonics)),
+        harmonics.inner(system.team, block.left, weighted),
+    )
+    if not (np.isfinite(positions).all() and np.linalg.cond(mixtures) < 1 / NEW**2):
+        return []
+    base, duals = block.exponent.imag / omega, linalg.inv(mixtures).conj().T
+    labels: list[int | None] = [nearest_branch(c, block.exponent, omega) for c in positions.real]
+    if real:
+        # A real mode in a tongue is half a positive and half a negative frequency.
+        labels = [
+            None if abs(base + c) < 0.25 or (k or 0) + base == 0 else k
+            for k, c in zip(labels, positions.real, strict=True)
+        ]
+    parts = []
+    for label in dict.fromkeys(labels):
+        chosen = np.array([other == label for other in labels])
+        if not real or label is None or base + positions.real[chosen].mean() > 0:
+            parts.append((label, mixtures[:, chosen], duals[:, chosen]))
+    return parts
+
+
 def centred_members(
     system: PeriodicSystem, block: ModeBlock, real: bool, acceptable: float
 ) -> list[ModeBlock]:
-    """The centred blocks that make up an eigenspace on one branch; `real` if made so.
-
-    Modes whose frequencies differ by a multiple of ω share their exponent, and any mixture of them
-    is an eigenfunction. The mixtures whose harmonics lie closest together are the modes.
-    """
+    """The centred blocks that make up an eigenspace on one branch; `real` if made so."""
     omega = family_spacing(system)
     whole = [block if real else centred(system, block)]
     spread = np.linalg.norm(block.R - block.exponent * np.eye(block.size))
     if not omega or block.size == 1 or spread > 10 * (block.error - block.model_error):
         return whole
-    numbers = harmonics.orders(block.harmonics)
-    positions, mixtures = linalg.eigh(
-        harmonics.inner(system.team, block.right, block.right * numbers),
-        harmonics.inner(system.team, block.right, block.right),
-    )
-    frequencies = block.exponent.imag / omega + positions
-    branches = np.array([nearest_branch(c, block.exponent, omega) for c in positions], float)
-    if real:
-        # Those of no frequency are their own conjugates; the negative ones mirror the positive.
-        branches[(abs(frequencies) < 0.25) | (branches + block.exponent.imag / omega == 0)] = np.inf
-    if len(set(branches)) == 1:
-        return whole
-    duals = linalg.inv(mixtures).conj().T
     members = []
-    for branch in np.unique(branches):
-        chosen = branches == branch
-        if real and branch < np.inf and frequencies[chosen].mean() < 0:
-            continue
-        right, left = (
-            combined(block.right, mixtures[:, chosen]),
-            combined(block.left, duals[:, chosen]),
-        )
+    for branch, mixtures, duals in branches(system, block, real):
+        if mixtures.shape[1] == block.size:
+            return whole
+        right, left = combined(block.right, mixtures), combined(block.left, duals)
         member = ModeBlock(block.exponent * np.eye(len(right)), right, left)
-        if branch < np.inf:
-            member = trimmed(system.team, member.shifted(int(branch), omega))
+        if branch is not None:
+            member = trimmed(system.team, member.shifted(branch, omega))
         member = replace(verified(system, member.right, member.left), scales=block.scales)
-        if branch == np.inf:
+        if branch is None:
             members.append(made_real(system, member, acceptable))
-            continue
-        members += [member, member.conjugated()] if real else [member]
+        else:
+            members += [member, member.conjugated()] if real else [member]
     sound = sum(m.size for m in members) == block.size
     return members if sound and max(m.residual for m in members) <= acceptable else whole

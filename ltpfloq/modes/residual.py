@@ -151,7 +151,9 @@ def residual_of(
     sums = system.team.sum(np.array(local))
     length, mass, condition = np.sqrt(sums[:3])
     floor, rest, blur = ROUNDING * length, vectors, 0.0
-    if sums[3] > SENSITIVITY * len(R) and np.isfinite(sums).all():
+    # The blur matters if the exponent is ill-conditioned, or is itself no larger than a blur.
+    blurred = sums[3] > SENSITIVITY * len(R) or SOFTENING * floor * condition > rate
+    if blurred and np.isfinite(sums).all():
         rest, blur = _without_blur(system, vectors, weighted, sizes, floor * condition)
 
     defect = squares(rest)

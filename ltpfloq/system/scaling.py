@@ -69,6 +69,9 @@ def _by_field(system: PeriodicSystem) -> tuple[Array, Array]:
     half = system.layout.size // 2
     mass = system.team.sum(system.E.row_sizes[half:].sum()) / (system.n // 2) or 1.0
     rate = system.rate if not 2.0**-6 < system.rate < 2.0**12 else 1.0
+    # A velocity that is scaled already has its factor in the rows q' = v.
+    if system.team.any((system.A.row_sizes[:half] != system.E.row_sizes[:half]).any()):
+        return np.ones(2 * half), np.ones(2 * half)
     return np.repeat([1.0, 1 / (mass * rate)], half), np.repeat([1.0, rate], half)
 
 

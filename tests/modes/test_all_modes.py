@@ -1,5 +1,6 @@
 """The dense baseline against closed forms, listed values and manufactured systems."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -53,9 +54,10 @@ def test_systems_from_the_literature(name, verdict, method):
         assert_covered(modes, reference.exponents, reference.omega)
 
 
-@pytest.mark.parametrize(("method", "accuracy"), [("hill", 1e-3), ("monodromy", 1e-9)])
-def test_a_square_wave_warns_and_its_errors_cover_the_truth(method, accuracy):
-    with pytest.warns(lf.AccuracyWarning, match="not smooth.*accurate to about"):
+@pytest.mark.parametrize(("method", "accuracy"), [("hill", 1e-3), ("monodromy", 1e-11)])
+def test_the_errors_of_a_square_wave_cover_the_truth_and_only_harmonics_warn(method, accuracy):
+    warning = pytest.warns(lf.AccuracyWarning, match="not smooth.*accurate to about")
+    with warning if method == "hill" else nullcontext():
         modes = lf.all_modes(truth.meissner(), method=method)
     assert_covered(modes, meissner_exponents(), 2.0)
     assert modes.errors.max() < accuracy
@@ -260,12 +262,11 @@ def test_one_state_and_multipliers_beyond_the_range_of_floats():
         assert modes.multipliers.tolist() == [multiplier]
 
 
-def test_exponents_survive_eigenfunctions_that_no_series_can_hold():
+def test_eigenfunctions_that_no_series_can_hold_are_resolved():
     A = np.array([[-1.0, 3], [0, -40]])
-    with pytest.warns(lf.AccuracyWarning, match="1 of 2 modes miss"):
-        modes = lf.all_modes(lf.LTPSystem([A, (A / 2, np.cos)], [1, 1], [1, 1], omega=1.0))
+    modes = lf.all_modes(lf.LTPSystem([A, (A / 2, np.cos)], [1, 1], [1, 1], omega=1.0))
     np.testing.assert_allclose(modes.exponents, [-1, -40], rtol=1e-10)
-    assert modes.residuals[0] < 1e-8 < modes.residuals[1]
+    assert modes.residuals.max() < 1e-8
 
 
 def test_only_the_wanted_modes_need_be_resolved():

@@ -32,6 +32,8 @@ def pairing(system, modes, t):
 
 def check(name, route, engine):
     case = AWKWARD[name]()
+    if name == "square wave" and route.dense:  # pieces in time hold it
+        case.warning, case.tol = None, 1e-10
     system = case.build(engine=engine)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", lf.AccuracyWarning)

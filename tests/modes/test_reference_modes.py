@@ -10,8 +10,8 @@ import ltpfloq as lf
 import reference_systems as ref
 
 LARGE = {"stirred100", "stirred200", "rail_5177", "rail_20209", "bips98_606", "mna1"}
-# Their coefficients have jumps, or are known only from snapshots.
-LIMITED = {"meissner", "cart3"}
+# Their coefficients are known only from snapshots.
+LIMITED = {"cart3"}
 
 
 @pytest.mark.mpi

@@ -1,0 +1,322 @@
+"""The propagators of a flow over the steps of one period, and its solutions within the steps.
+
+A constant piece takes one exponential. Any other step is discontinuous Galerkin on 16 Gauss nodes:
+it is of order 31, stiff states follow their balance at every node, and a frequency that the step
+does not resolve is damped, so that it cannot alias into an instability.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ltpfloq.dense.flow import Flow, SystemFlow
+from ltpfloq.dense.pencil import eigenvalues
+from ltpfloq.modes import panels
+from ltpfloq.modes.panels import NODES, gauss_rule, mixed
+from ltpfloq.system.arrays import EPSILON, Array, hermitian
+
+# The norm up to which 12 terms of the exponential's series reach rounding.
+_SERIES_NORM = 0.25
+# A panel of a constant piece is fitted to 2 ** _HALVINGS + 1 even samples.
+_HALVINGS = 5
+# Up to this many states, factoring a step's whole matrix costs no more than iterating.
+_DIRECT = 6
+# About as many iterations as cost one factorisation.
+_MAX_ITERATIONS = 30
+# Products of numbers below the root of the least float are slow, and these are far below rounding.
+_NEGLIGIBLE = 1e-150
+
+
+class Nodal(NamedTuple):
+    """Solutions and duals at the nodes of panels, (panels, NODES, n, k), without exp(±shift t).
+
+    `errors` is their relative error on each step, where only shorter steps can reduce it.
+    """
+
+    edges: Array
+    right: Array
+    left: Array
+    errors: Array
+
+
+def exponentials(G: Array, halvings: int = 0, kept: int = 0) -> list[Array]:
+    """exp(G / 2^d) for d from 0 to at least `halvings`, or to `kept` if G needs that many.
+
+    It is exp − I that is squared, so slow modes keep their digits beside any fast ones.
+    """
+    size = float(linalg.norm(G, 1, check_finite=False))
+    depth = max(int(np.ceil(np.log2(max(size / _SERIES_NORM, 1.0)))) + (2 if kept else 0), halvings)
+    X, unit = G / 2.0**depth, np.eye(len(G))
+    powers = [X, X @ X]
+    powers += [powers[1] @ X, powers[1] @ powers[1]]
+    weights = (1 / np.cumprod(np.arange(1.0, 13))).reshape(3, 4)
+    first, second, third = np.tensordot(weights, powers, 1)
+    X, result = first + powers[3] @ (second + powers[3] @ third), []
+    for d in range(depth, -1, -1):
+        X[abs(X) < _NEGLIGIBLE] = 0
+        if d <= max(kept, halvings):
+            result.append(X + unit)
+        if d:
+            X = X @ X + 2 * X
+    return result[::-1]
+
+
+def _in_real_columns(
+    real: bool, solve: Callable[[Array], tuple[Array, Array]], x: Array
+) -> tuple[Array, Array]:
+    """A linear map of the columns, which a real flow applies to real and imaginary parts."""
+    if not (real and np.iscomplexobj(x)):
+        return solve(x)
+    imaginary = x.imag.any(axis=(0, 1))
+    other, parts = solve(np.concatenate([x.real, x.imag[..., imaginary]], axis=-1))
+    values = parts[..., : x.shape[-1]].astype(complex)
+    values.imag[..., imaginary] = parts[..., x.shape[-1] :]
+    return other, values
+
+
+def _lengths(x: Array) -> Array:
+    """The norm of each column."""
+    return np.asarray(np.sqrt(np.einsum("...ik,...ik->...k", x.conj(), x).real))
+
+
+class ExactSteps:
+    """Each constant piece in `counts` equal steps, which are exp(shifts × length) × `factors`."""
+
+    def __init__(self, flow: SystemFlow, counts: Array, shifts: Array, max_panels: int) -> None:
+        self._flow, self._max_panels = flow, max_panels
+        self.edges = panels.subdivided(flow.edges, counts)
+        self._pieces = panels.owners(flow.edges, (self.edges[1:] + self.edges[:-1]) / 2)
+        self.shifts = shifts[self._pieces]
+        self._ladders = []
+        for piece, (start, length) in enumerate(zip(flow.edges, np.diff(flow.edges), strict=False)):
+            G = flow.at(start + length / 2) - shifts[piece] * np.eye(flow.n)
+            step = length / np.count_nonzero(self._pieces == piece)
+            deepest = max(int(np.log2(step / (panels.SHORTEST_PANEL * flow.edges[-1]))), 0)
+            self._ladders.append(exponentials(G * step, _HALVINGS, deepest + _HALVINGS))
+        self.factors = [self._ladders[piece][0] for piece in self._pieces]
+
+    def nodal(self, starts: Array, ends: Array, accuracy: float) -> Nodal:
+        """The solutions from these starts and the duals from these ends, on panels that suit."""
+        sides = [
+            _in_real_columns(self._flow.real, lambda x, a=adjoint: self._side(x, a, accuracy), x)  # type: ignore[misc]
+            for adjoint, x in ((False, starts), (True, ends))
+        ]
+        edges = panels.with_edges(sides[0][0], sides[1][0])
+        right, left = (panels.resampled(*side, edges[:-1], edges[1:]) for side in sides)
+        return Nodal(edges, right, left, np.zeros(len(self.factors)))
+
+    def _side(self, vectors: Array, adjoint: bool, accuracy: float) -> tuple[Array, Array]:
+        """Halve each panel until a polynomial fits its samples."""
+        starts, values, count = [], [], len(vectors)
+        for piece, ladder in enumerate(self._ladders):
+            ladder = [hermitian(F) for F in ladder] if adjoint else ladder
+            steps = np.flatnonzero(self._pieces == piece)
+            x, times = vectors[steps].swapaxes(0, 1), self.edges[steps]
+            length = self.edges[steps[0] + 1] - times[0]
+            allowed = self._max_panels * len(steps) / count
+            for depth in range(len(ladder) - _HALVINGS):
+                fitted, misfits, middles = _fitted(ladder[depth : depth + _HALVINGS + 1], x)
+                failing = misfits > accuracy
+                allowed -= len(failing) - failing.sum()
+                if depth == len(ladder) - _HALVINGS - 1 or 2 * failing.sum() > allowed:
+                    failing[:] = False
+                starts.append(times[~failing])
+                values.append(fitted[~failing, :: -1 if adjoint else 1])
+                if not failing.any():
+                    break
+                x, length = np.concatenate([x[:, failing], middles[:, failing]], axis=1), length / 2
+                halves = [times[failing], times[failing] + length]
+                times = np.concatenate(halves[::-1] if adjoint else halves)
+        order = np.argsort(np.concatenate(starts))
+        return np.append(np.concatenate(starts)[order], self.edges[-1]), np.concatenate(values)[
+            order
+        ]
+
+
+@cache
+def _fit() -> tuple[Array, Array]:
+    """The maps from even samples to the nodal values of their fit, and to its misfit."""
+    evaluation = gauss_rule().interpolation(np.linspace(0, 1, 2**_HALVINGS + 1))
+    fit = np.linalg.pinv(evaluation)
+    return fit, np.eye(len(evaluation)) - evaluation @ fit
+
+
+def _fitted(ladder: list[Array], x: Array) -> tuple[Array, Array, Array]:
+    """From x (n, panels, k): the nodal values, the relative misfit, and x in the middle."""
+    n, count, k = x.shape
+    flat = samples = x.reshape(n, -1)
+    for F in ladder[:0:-1]:
+        samples = np.hstack([samples, F @ samples])
+    samples = np.hstack([samples, ladder[0] @ flat]).reshape(n, -1, count * k)
+    fit, misfit = _fit()
+    sizes = _lengths(samples.reshape(-1, count * k)) + _NEGLIGIBLE
+    # The misfit lies at the samples; between them the error is some ten times that.
+    misfits = 10 * _lengths(mixed(misfit, samples).reshape(-1, count * k))
+    misfits -= 1e3 * EPSILON * _lengths(abs(ladder[1]) @ abs(flat))
+    nodal = mixed(fit, samples).reshape(n, NODES, count, k).transpose(2, 1, 0, 3)
+    middles = samples[:, 2 ** (_HALVINGS - 1)].reshape(x.shape)
+    return nodal, (misfits / sizes).reshape(count, k).max(axis=1), middles
+
+
+@cache
+def _stages(real: bool) -> tuple[Array, Array, Array]:
+    """The Galerkin matrix as V diag(z) V⁻¹; for a real flow, one of each conjugate pair."""
+    z, V = np.linalg.eig(gauss_rule().galerkin()[0])
+    kept = z.imag > 0 if real else np.full(NODES, True)
+    return z[kept], V[:, kept] * (2 if real else 1), np.linalg.inv(V)[kept]
+
+
+class _Step(NamedTuple):
+    shift: float
+    factor: Array
+    inverses: Array | None
+
+
+class GalerkinSteps:
+    """The steps between `edges`, which are exp(shifts × length) × `factors`.
+
+    A step damps a very stiff state by only about 1e-2. So it is shifted until the `count` leading
+    frozen eigenvalues hardly decay, and they stay ahead of the stiff ones.
+    """
+
+    def __init__(self, flow: Flow, edges: Array, count: int, shifted: bool) -> None:
+        self._flow, self._count, self._shifted = flow, count, shifted
+        self._known: dict[tuple[float, float], _Step] = {}
+        self.refine(edges)
+
+    def refine(self, edges: Array) -> None:
+        """Take these steps; those that were there before are kept."""
+        keys = list(pairwise(edges))
+        known = {key: self._known[key] for key in keys if key in self._known}
+        self._known = known
+        new = np.array([key for key in keys if key not in known]).reshape(-1, 2)
+        for chunk in self._chunks(len(new)):
+            known.update(zip(map(tuple, new[chunk]), self._taken(*new[chunk].T), strict=True))
+        self.edges, self._steps = edges, [known[key] for key in keys]
+        self.shifts = np.array([step.shift for step in self._steps])
+        self.factors = [step.factor for step in self._steps]
+
+    def _chunks(self, count: int) -> list[slice]:
+        """Runs of steps whose generators fit in a cache."""
+        size = max(1, 4000 // self._flow.n**2)
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _generators(self, starts: Array, stops: Array, shifts: Array | None) -> tuple[Array, Array]:
+        """The shifted generator at the nodes times the length of the step, and the shifts."""
+        G, diagonal = self._flow.generator(starts, stops), np.arange(self._flow.n)
+        if shifts is None:
+            shifts = np.zeros(len(G))
+            for j, mean in enumerate(_mean(G) if self._shifted else []):
+                shifts[j] = np.sort(eigenvalues(mean).real)[-self._count]
+        G[..., diagonal, diagonal] -= shifts[:, None, None]
+        G *= (stops - starts)[:, None, None, None]
+        return G, shifts
+
+    def _taken(self, starts: Array, stops: Array) -> list[_Step]:
+        G, shifts = self._generators(starts, stops, None)
+        unit = np.eye(self._flow.n, dtype=G.dtype)
+        x = np.array([unit if (T := self._flow.entry(t)) is None else T for t in starts])
+        inverses, values = None, None
+        if self._flow.n > _DIRECT:
+            z = _stages(self._flow.real)[0]
+            inverses = np.linalg.inv(z[:, None, None] * unit - _mean(G)[:, None])
+            values = _iterated(G, inverses, x, False)
+        if values is None:
+            inverses, values = None, _factored(G, x)
+        factors = np.tensordot(gauss_rule().interpolation(np.ones(1))[0], values, (0, 1))
+        return [
+            _Step(shifts[j], factor, None if inverses is None else inverses[j])
+            for j, factor in enumerate(factors)
+        ]
+
+    def nodal(self, starts: Array, ends: Array, accuracy: float) -> Nodal:
+        """The solutions from these starts and the duals from these ends, on the steps."""
+        entries = map(self._flow.entry, self.edges)
+        starts = np.array(
+            [x if T is None else T @ x for x, T in zip(starts, entries, strict=False)]
+        )
+        dtype = np.result_type(starts, ends, self.factors[0])
+        values = np.empty((2, len(starts), NODES, *starts.shape[1:]), dtype)
+        errors = np.zeros(len(starts))
+        for chunk in self._chunks(len(starts)):
+            G = self._generators(self.edges[:-1][chunk], self.edges[1:][chunk], self.shifts[chunk])[
+                0
+            ]
+            own = [step.inverses for step in self._steps[chunk]]
+            inverses = None if any(x is None for x in own) else np.array(own)
+            for adjoint, x in ((False, starts[chunk]), (True, ends[chunk])):
+                error, nodal = self._side(G, inverses, x.astype(dtype), adjoint)
+                values[int(adjoint), chunk] = nodal[:, ::-1] if adjoint else nodal
+                errors[chunk] = np.maximum(errors[chunk], error)
+        return Nodal(self.edges, values[0], values[1], errors)
+
+    def _side(
+        self, G: Array, inverses: Array | None, x: Array, adjoint: bool
+    ) -> tuple[Array, Array]:
+        """The adjoint step is the same step, of the adjoint flow in reversed time."""
+        if adjoint:
+            G = G[:, ::-1].conj().swapaxes(2, 3)
+            inverses = None if inverses is None else inverses.conj().swapaxes(2, 3)
+
+        def solve(x: Array) -> tuple[Array, Array]:
+            values = None if inverses is None else _iterated(G, inverses, x, adjoint)
+            return x, _factored(G, x) if values is None else values
+
+        values, rule = _in_real_columns(self._flow.real, solve, x)[1], gauss_rule()
+        rows = np.vstack([rule.interpolation(np.zeros(1)), rule.to_legendre[-1] / 10])
+        jump, tail = np.tensordot(rows, values, (1, 1))
+        rounding = 10 * EPSILON * _lengths(abs(G[:, NODES // 2]) @ abs(values[:, NODES // 2]))
+        errors = np.maximum(_lengths(jump - x), _lengths(tail)) - rounding
+        return (errors / _lengths(values).mean(axis=1)).max(axis=1), values
+
+
+def _mean(G: Array) -> Array:
+    return np.asarray(gauss_rule().weights @ G.reshape(*G.shape[:2], -1)).reshape(-1, *G.shape[2:])
+
+
+def _factored(G: Array, x: Array) -> Array:
+    """The nodal values of the steps from x (steps, n, k), by LU of each step's whole matrix."""
+    (K, entry), n = gauss_rule().galerkin(), x.shape[1]
+    plain, nodes = np.kron(K, np.eye(n)).astype(G.dtype), np.arange(NODES)
+    values = np.empty((len(x), NODES, *x.shape[1:]), np.result_type(G, x))
+    for j, generators in enumerate(G):
+        matrix = plain.copy()
+        matrix.reshape(NODES, n, NODES, n)[nodes, :, nodes] -= generators
+        sides = (entry[:, None, None] * x[j]).reshape(NODES * n, -1)
+        values[j] = np.linalg.solve(matrix, sides).reshape(values.shape[1:])
+    return values
+
+
+def _iterated(G: Array, inverses: Array, x: Array, adjoint: bool) -> Array | None:
+    """The same, preconditioned by the step of the mean generator; None if that is too slow."""
+    real, (K, entry) = np.isrealobj(G), gauss_rule().galerkin()
+    _, V, inverse_V = _stages(real)
+    if adjoint:
+        V, inverse_V = V.conj(), inverse_V.conj()
+    shape, flat = (len(x), NODES, *x.shape[1:]), (len(x), NODES, -1)
+    residual = sides = entry[:, None] * x.reshape(len(x), 1, -1)
+    values, last = np.zeros(sides.shape, G.dtype), np.inf
+    for _ in range(_MAX_ITERATIONS):
+        stages = inverses @ (inverse_V @ residual).reshape(len(x), -1, *x.shape[1:])
+        step = V @ stages.reshape(*stages.shape[:2], -1)
+        values += step.real if real else step
+        sizes = [_lengths(y[:, ::5].reshape(len(x), -1, x.shape[2])) for y in (step, values)]
+        if real:
+            sizes[0] = _lengths(step.real[:, ::5].reshape(len(x), -1, x.shape[2]))
+        change = float((sizes[0] / (sizes[1] + _NEGLIGIBLE)).max())
+        if change * min(change / last, 1.0) < 1e-14 and last < np.inf:
+            return values.reshape(shape)
+        if change > 0.7 * last and last < 1:
+            rounding = 100 * EPSILON * _lengths(abs(G[:, 0]) @ abs(values.reshape(shape)[:, 0]))
+            return (
+                values.reshape(shape) if (sizes[0] <= rounding + 1e-13 * sizes[1]).all() else None
+            )
+        residual = sides - mixed(K, values) + (G @ values.reshape(shape)).reshape(flat)
+        last = change
+    return None
