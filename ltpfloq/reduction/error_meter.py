@@ -51,7 +51,7 @@ class ErrorMeter:
     """
 
     def __init__(self, reference: Response, real: bool, cheap: bool, band: float = np.inf) -> None:
-        self.reference, self._real, self._cheap = reference, real, cheap
+        self.reference, self._real, self.cheap = reference, real, cheap
         self.band = band
         #: The frequencies at which the last few errors peaked.
         self.worst: list[float] = []
@@ -84,7 +84,7 @@ class ErrorMeter:
 
     def spot_check(self, model: Response) -> float:
         """The largest error on the grid, thinned if evaluating is dear, and at the last peaks."""
-        frequencies = np.union1d(self._grid()[:: 1 if self._cheap else 4], self.worst)
+        frequencies = np.union1d(self._grid()[:: 1 if self.cheap else 4], self.worst)
         errors = self._errors(model, frequencies)
         self.worst = [*self.worst[-3:], float(frequencies[errors.argmax()])]
         return float(errors.max())
@@ -98,7 +98,7 @@ class ErrorMeter:
         reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
         reach = min(reach, self.band)
         grid = resolving_grid(
-            poles, 0.0 if self._real else -reach, reach, 0.5 if self._cheap else 1.5
+            poles, 0.0 if self._real else -reach, reach, 0.5 if self.cheap else 1.5
         )
         return np.union1d(grid, [0.0])
 
@@ -106,10 +106,10 @@ class ErrorMeter:
         self, gain: Callable[[Array], Array], grid: Array, enough: float = np.inf
     ) -> tuple[float, float]:
         gains, share = gain(grid), 1 / _HIDDEN_RISE
-        for _ in range(_BISECTIONS + self._cheap):
+        for _ in range(_BISECTIONS + self.cheap):
             if gains.max() > enough:
                 break
-            peaks = local_peaks(grid, gains, share)[: 16 if self._cheap else 6]
+            peaks = local_peaks(grid, gains, share)[: 16 if self.cheap else 6]
             halves = [(peak.frequency + end) / 2 for peak in peaks for end in peak.bracket]
             new = np.setdiff1d(halves, grid)
             if not new.size:

@@ -31,6 +31,7 @@ from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.sidebands import IsolatedResponse, Sidebands
 from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.system.harmonics import depth
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import MAX_HARMONIC
 
@@ -43,7 +44,7 @@ _RESOLVED = 1e-4
 # The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
 _SHARE = 0.1
 _PROBED_PEAKS = 4
-# Operations for one frequency up to which the error is sampled on the finer grid.
+# Operations for one frequency up to which no harmonic is cut, and the grid is the finer one.
 _CHEAP = 5_000
 
 
@@ -172,9 +173,9 @@ class FloquetPart:
         others = [block for block in self._blocks if block not in lasting]
         # A projection may have growing modes of its own, which fade as its basis grows.
         growing = [block for block in others if block.exponents.real.max() >= 0]
-        self._stable, scale = self._significant([b for b in others if b not in growing])
-        self._negligible, self._D = _SHARE * tol * scale, small.D
+        self._stable, scale, dropped = self._significant([b for b in others if b not in growing])
         whole = self._modal(self._stable, small.D)
+        self._negligible, self._D = 0.0 if _is_cheap(whole) else _SHARE * tol * scale, small.D
         self._model = model = self._lean(whole)
 
         points = self._probes(lasting)
@@ -186,15 +187,15 @@ class FloquetPart:
             self._model = model = model._replace(D=doubled(self._D) if model.doubled else self._D)
 
         self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
-        work = (model.order + model.outputs) * model.inputs * (2 * model.fourier_depth + 1)
-        self.meter = ErrorMeter(self.response, small.real, work <= _CHEAP, band)
+        self.meter = ErrorMeter(self.response, small.real, _is_cheap(model), band)
         self.peak = self.meter.peak() or np.finfo(float).tiny
-        unseen = self._sharp_peaks([*lasting, *others], growing)
+        unseen = max(self._sharp_peaks([*lasting, *others], growing), dropped)
         self.remainder = max(float(phv_gain(left_out).max()), unseen) / self.peak
-        self.error = self.remainder + _beyond_depth(whole, band) / self.peak
+        # The two peak at different frequencies.
+        self.error = float(np.hypot(self.remainder, _cut_off(whole, model, band) / self.peak))
 
-    def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float]:
-        """The blocks that add to the PHV, and about its peak."""
+    def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float, float]:
+        """The blocks that add to the PHV, about its peak, and the highest peak of the others."""
         units = ranked(self._small, blocks, "dominance")
         peaks, bounds = np.zeros((2, len(units)))
         for i, unit in enumerate(units):
@@ -205,7 +206,8 @@ class FloquetPart:
             bounds[i] = min(2 * unit.dominance or np.inf, sidebands.bounds().sum())
         scale, weakest = float(peaks.max(initial=0.0)), np.argsort(bounds)
         dropped = weakest[np.cumsum(bounds[weakest]) <= _SHARE * self._tol * scale]
-        return [b for i, unit in enumerate(units) if i not in dropped for b in unit.blocks], scale
+        kept = [b for i, unit in enumerate(units) if i not in dropped for b in unit.blocks]
+        return kept, scale, float(peaks[dropped].max(initial=0.0))
 
     def _probes(self, lasting: Sequence[ModeBlock]) -> Array:
         """Frequencies, from zero up, at the highest peaks and on a ladder across the modes."""
@@ -241,6 +243,10 @@ class FloquetPart:
         return float(max(heights[sharp].max(initial=0.0), false.max(initial=0.0)))
 
 
+def _is_cheap(model: ReducedModel) -> bool:
+    return (model.order + model.outputs) * model.inputs * (2 * model.fourier_depth + 1) <= _CHEAP
+
+
 def _unmatched(exponents: Array, blocks: Sequence[ModeBlock]) -> Array:
     """Which of the mean's eigenvalues are left when each mode has taken the nearest."""
     own = np.concatenate([np.zeros(0), *(block.exponents for block in blocks)])
@@ -249,9 +255,10 @@ def _unmatched(exponents: Array, blocks: Sequence[ModeBlock]) -> Array:
     return left
 
 
-def _beyond_depth(model: ReducedModel, band: float) -> float:
-    """What the ports lose by ending where they do, if they fall as they do behind a jump."""
-    inputs, outputs = Sidebands(model, band).tails()
-    lost = inputs[len(inputs) * 15 // 16] if len(inputs) > MAX_HARMONIC else 0.0
+def _cut_off(whole: ReducedModel, lean: ReducedModel, band: float) -> float:
+    """What the ports of `lean` lack. Those of `whole` may end early too, falling like 1/k."""
+    inputs, outputs = Sidebands(whole, band).tails()
     # Of harmonics like 1/k, the last octave holds as much energy as all those beyond it.
-    return float(lost + (outputs[len(outputs) // 2] if len(outputs) > MAX_HARMONIC else 0.0))
+    last_input = depth(whole.B) * 15 // 16 if depth(whole.B) >= MAX_HARMONIC else depth(whole.B)
+    last_output = depth(whole.C) // 2 if depth(whole.C) >= MAX_HARMONIC else depth(whole.C)
+    return float(inputs[min(depth(lean.B), last_input)] + outputs[min(depth(lean.C), last_output)])

@@ -57,20 +57,21 @@ def lasting_blocks(
     while True:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", AccuracyWarning)
-            blocks = rightmost_modes(
+            modes = rightmost_modes(
                 public, count, tol=MODE_TOLERANCE, solver=solver, **band_keyword(band)
-            )._blocks
-        lasting = [block for block in blocks if is_lasting(system, block)]
+            )
+        lasting = [block for block in modes._blocks if is_lasting(system, block)]
         found = sum(block.size for block in lasting)
-        if found < count or len(lasting) < len(blocks) or found == system.n:
+        if found < count or found < len(modes) or found == system.n:
             break
         count = 2 * found + 1
-    # The last search repeats whatever was said of the earlier ones and still holds.
+    # The last search repeats whatever was said of the earlier ones and still holds. The accuracy
+    # of modes that are not kept is of no concern.
     for item in said:
-        if issubclass(item.category, AccuracyWarning):
-            warn(str(item.message))
-        else:
+        if not issubclass(item.category, AccuracyWarning):
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+        elif lasting or not modes.complete:
+            warn(str(item.message))
     return lasting
 
 

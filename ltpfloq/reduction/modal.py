@@ -75,7 +75,7 @@ def modal_model(
 def _block_model(
     system: PeriodicSystem, block: ModeBlock, keep_bases: bool, reach: int | None
 ) -> ReducedModel:
-    inputs, outputs = modal_ports(system, block)
+    inputs, outputs = modal_ports(system, block, reach)
     floor = float(np.clip(block.residual, 1e-14, 1e-10)) * _overlap(outputs, inputs)
     bases = None
     if keep_bases:

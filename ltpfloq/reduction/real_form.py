@@ -48,7 +48,12 @@ def _mirror(system: PeriodicSystem, block: ModeBlock, turns: int) -> Array | Non
         return None
     lifted = block.lifted()
     image = shifted(conjugated(lifted.right), -turns)
-    S = inner(system.team, lifted.left, system.mass(image, block.harmonics))
+    # Behind a jump the harmonics are only the first of many, and Q* E P falls short of I.
+    pairing, S = (
+        inner(system.team, lifted.left, system.mass(P, block.harmonics))
+        for P in (lifted.right, image)
+    )
+    S = np.linalg.solve(pairing, S)
     defect = np.abs(S @ S.conj() - np.eye(block.size)).max()
     return S if defect < 1e-3 else None
 

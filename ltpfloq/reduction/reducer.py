@@ -163,11 +163,11 @@ class Reducer:
         model, reference = part.model, self.reference
         if self._keep_bases:
             model = model._replace(_bases=reference.full_bases(part))
-        doubt = reference.error + reference.noise
-        if error < doubt and doubt > FINEST:  # the model is far better than was asked
+        doubt = reference.doubt
+        if error + reference.error < 2 * doubt and doubt > FINEST:  # far better than was asked
             parts = [model._transfer(), self._model_of(self._kept, D=False)._transfer()]
             whole = Superposed(parts, model.exponents)
-            error = self._resolved_error(whole, max(error / MARGIN, FINEST))
+            error = self._resolved_error(whole, max(error / MARGIN, doubt / MARGIN**2, FINEST))
         else:
             error += reference.error
         exact = self._model_of([*self.lasting, *self._kept], self._keep_bases, D=False)

@@ -71,7 +71,7 @@ class Reference:
         keep_bases: bool,
     ) -> None:
         """`lasting` modes are left out and `kept` ones held exactly; D is the feedthrough."""
-        self.error, self.peak, self.noise = np.inf, 0.0, 0.0
+        self.error, self.peak, self._noise = np.inf, 0.0, 0.0
         self._lasting, self._kept, self._D, self._solver = lasting, kept, D, solver
         self._band, self._keep_bases = band, keep_bases
         self._algebraic = has_algebraic_part(system)
@@ -89,8 +89,13 @@ class Reference:
         self._basis: ResponseBasis | None = None
         self._earlier: DenseSystem | None = None
         self._in_floquet: bool | None = None
-        self._doubt = self._projection_error = np.inf
+        self._basis_doubt = self._projection_error = np.inf
         self._floor, self._stable, self._started = 0.0, True, False
+
+    @property
+    def doubt(self) -> float:
+        """The part of the error that is a bound rather than a measurement, with rounding."""
+        return self._projection_error + self._noise
 
     def close(self) -> None:
         """Release the solvers."""
@@ -116,14 +121,15 @@ class Reference:
     def modes_may_win(self, order: int, error: float | None, reached: float, cheap: bool) -> bool:
         """Whether the system's own modes may beat a model of this order that `reached` its error.
 
-        Where they are `cheap` to find, doing as well is enough.
+        Where they are `cheap` to find, and to measure, doing as well is enough.
         """
-        tie = cheap and not self.projected and not has_many_harmonics(self._system)
+        own_modes = cheap and not self.projected and not has_many_harmonics(self._system)
 
         def forecast(part: StablePart) -> bool:
             if isinstance(part, HarmonicPart):
                 bound = 4 * max(reached, error or 0.0, FINEST)
                 return cheap or part.modal_forecast(order, self._earlier) <= bound
+            tie = own_modes and part.meter.cheap
             if error is not None and reached <= error:
                 fewer = order if tie else order - 1
                 return fewer >= 0 and part.modal_error(fewer, error, round_up=False) <= error
@@ -182,11 +188,11 @@ class Reference:
         """Grow the basis, and judge the new projection by how far it moved from the last."""
         system, team = self._system, self._system.team
         if np.isfinite(self._projection_error):
-            target = self._doubt * min(0.5 * goal / self._projection_error, 0.1)
+            target = self._basis_doubt * min(0.5 * goal / self._projection_error, 0.1)
         else:
             basis.grow(min(300 * goal, 0.1))
             self._adopt(projected_system(system, basis, tol), tol, measured=False)
-            self._doubt, target = basis.doubt, basis.doubt / 10
+            self._basis_doubt, target = basis.doubt, basis.doubt / 10
         older = [self._part] if team.rank == 0 else []
         basis.grow(target)
         self._adopt(projected_system(system, basis, tol), tol)
@@ -200,9 +206,9 @@ class Reference:
                 older[0].response.tighten(0.3 * min(goal, 1e-3) * part.peak)
             return part.meter.spot_check(older[0].response) / part.peak
 
-        progress = 1.0 if basis.exhausted else 3 * basis.doubt / (self._doubt or 1.0)
+        progress = 1.0 if basis.exhausted else 3 * basis.doubt / (self._basis_doubt or 1.0)
         error = self.ask(movement) * float(np.clip(progress, 0.03, 1.0))
-        self._doubt = basis.doubt
+        self._basis_doubt = basis.doubt
         if error <= goal or basis.exhausted:
             error = max(error, self._mismatch([]))
             if not self.ask(lambda part: part.stable):
@@ -220,7 +226,7 @@ class Reference:
             self._part = part = make()
             return (part.peak, part.error, part.noise, part.stable) if measured else (0, 0, 0, True)
 
-        self.peak, self._floor, self.noise, self._stable = self._system.team.on_root(work)
+        self.peak, self._floor, self._noise, self._stable = self._system.team.on_root(work)
 
     def _stable_part(self, tol: float) -> StablePart:
         """In Floquet coordinates if modes ring or coefficients jump, and otherwise in harmonics."""
