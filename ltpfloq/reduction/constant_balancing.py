@@ -108,11 +108,10 @@ class ConstantBalancing:
     def _for_error(self, goal: float) -> tuple[Realised, float]:
         rank = self._balancing.rank
 
-        def passes_at_the_tops(order: int) -> bool:
-            whole = Superposed([self._truncated(order).model._transfer(), *self._beside])
-            return self._meter.at(whole, self._tops) <= goal * self._peak
+        def may_do(order: int) -> bool:
+            return self._error_at_tops(self._truncated(order).model) <= goal
 
-        first = bisect_left(range(rank), True, key=passes_at_the_tops)
+        first = bisect_left(range(rank), True, key=may_do)
         for order in range(first, rank):
             found = self._truncated(order)
             if (error := self._error(found.model, goal)) <= goal:
@@ -146,11 +145,12 @@ class ConstantBalancing:
         own, whole = (m._transfer().values(np.zeros(1))[0] for m in (model, self._rest))
         static = as_feedthrough(added(whole, -own), model.real)
         matched = model._replace(D=added(model.D, doubled(static) if model.doubled else static))
+        return matched if self._error_at_tops(matched) < 0.9 * self._error_at_tops(model) else model
 
-        def error(m: ReducedModel) -> float:
-            return self._meter.at(Superposed([m._transfer(), *self._beside]), self._tops)
-
-        return matched if error(matched) < 0.9 * error(model) else model
+    def _error_at_tops(self, model: ReducedModel) -> float:
+        """A lower bound on the error, from the highest peak of each mode."""
+        whole = Superposed([model._transfer(), *self._beside])
+        return self._meter.at(whole, self._tops) / self._peak
 
     def _error(
         self, model: ReducedModel, enough: float = np.inf, cut: Array | None = None
@@ -158,6 +158,8 @@ class ConstantBalancing:
         """The relative error, resolving the poles that were `cut` off too; infinite if unstable."""
         if model.exponents.real.max(initial=-1.0) >= 0:
             return np.inf
+        if cut is None and model.order == self._rest.order and not self._beside:
+            return self._error_at_tops(model)  # only its coordinates have changed
         poles = Sidebands(model, self._meter.band).highest(self._floor)
         whole = Superposed(
             [model._transfer(), *self._beside], poles if cut is None else np.r_[poles, cut]

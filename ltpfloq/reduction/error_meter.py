@@ -56,11 +56,10 @@ class ErrorMeter:
         #: The frequencies at which the last few errors peaked.
         self.worst: list[float] = []
 
-    def peak(self) -> float:
-        """The peak of the reference itself."""
-        value, frequency = self._highest(
-            lambda nu: phv_gain(self.reference.values(nu)), self._grid()
-        )
+    def peak(self, poles: Array | None = None) -> float:
+        """The peak of the reference itself; if it is known to be near some `poles`, of those."""
+        grid = self._grid() if poles is None else self._resolving(poles)
+        value, frequency = self._highest(lambda nu: phv_gain(self.reference.values(nu)), grid)
         self.worst = [frequency]
         return value
 
@@ -94,7 +93,9 @@ class ErrorMeter:
 
     def _grid(self, more: Array | None = None) -> Array:
         known = [p for p in (self.reference.poles, more) if p is not None]
-        poles = np.concatenate([np.zeros(0, complex), *known])
+        return self._resolving(np.concatenate([np.zeros(0, complex), *known]))
+
+    def _resolving(self, poles: Array) -> Array:
         reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
         reach = min(reach, self.band)
         grid = resolving_grid(

@@ -188,7 +188,8 @@ class FloquetPart:
 
         self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
         self.meter = ErrorMeter(self.response, small.real, _is_cheap(model), band)
-        self.peak = self.meter.peak() or np.finfo(float).tiny
+        tall = Sidebands(model, band).highest(0.2 * scale)
+        self.peak = self.meter.peak(tall) or float(np.finfo(float).tiny)
         unseen = max(self._sharp_peaks([*lasting, *others], growing), dropped)
         self.remainder = max(float(phv_gain(left_out).max()), unseen) / self.peak
         # The two peak at different frequencies.
