@@ -10,7 +10,7 @@ import numpy as np
 from ltpfloq.analysis.feedthrough import Feedthrough
 from ltpfloq.analysis.series import doubled
 from ltpfloq.dense.floquet import floquet_blocks
-from ltpfloq.errors import LTPError
+from ltpfloq.errors import ConvergenceError, LTPError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.reduction.balancing import Projection
 from ltpfloq.reduction.dense_system import DenseSystem, matrix_product
@@ -67,8 +67,11 @@ def isolated(projection: Projection, negligible: float, tol: float) -> Realised 
 
 
 def _exponents(system: DenseSystem) -> Array:
-    blocks = floquet_blocks(system.periodic().with_ports(None, None), count=1, order="real").blocks
-    return np.concatenate([block.exponents for block in blocks])
+    blocks = floquet_blocks(system.periodic().with_ports(None, None), 1e-6).blocks
+    exponents = np.concatenate([block.exponents for block in blocks])
+    if len(exponents) != system.order:
+        raise ConvergenceError("the exponents of the balanced model could not be told apart")
+    return exponents
 
 
 def _base_frequency(system: DenseSystem) -> float:
