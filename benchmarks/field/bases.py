@@ -30,8 +30,8 @@ def modal_basis(structure: Structure, modes: int, corrected: int = 0, rounds: in
     M, K = structure.M[0], structure.K[0] if structure.elastic is None else structure.elastic
     if M.shape[0] <= modes:
         return la.eigh(sp.csr_array(K).toarray(), sp.csr_array(M).toarray())[1]
-    factor = factored(K)
-    basis = lowest_modes(K, M, modes, factor)[1]
+    solve = factored(K)
+    basis = lowest_modes(K, M, modes, solve)[1]
     if not corrected:
         return basis
     couplings = matrices(structure.M) + matrices(structure.damping)
@@ -39,7 +39,7 @@ def modal_basis(structure: Structure, modes: int, corrected: int = 0, rounds: in
     shapes, forces = basis[:, :corrected], [structure.B, structure.C.T]
     for _ in range(rounds):
         forces += [matrix @ shapes for matrix in couplings]
-        shapes = _new_directions(factor.solve(np.hstack(forces)), basis, M, 1e-7)
+        shapes = _new_directions(solve(np.hstack(forces)), basis, M, 1e-7)
         basis, forces = np.hstack([basis, shapes]), []
         shapes = shapes[:, : 2 + 2 * corrected]
     return basis @ la.eigh(basis.T @ (K @ basis), basis.T @ (M @ basis))[1]

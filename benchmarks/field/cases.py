@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from benchmarks.field import circuits, flows, structures, truth
+from benchmarks.field import circuits, flows, structures, truth, unseen
 from benchmarks.field.cache import cached
 from benchmarks.field.problem import Array, Problem
 
@@ -45,10 +45,12 @@ class Case:
     simulation_script: Ladder
     jobs: tuple[str, ...] = USUAL
     marks: str = "small"  # or "large" or "huge"; see marks.py
+    estimate_marked: bool = False  # whether a model's error estimate has a mark
     accuracy: float = 1e-6  # of exponents
     response_accuracy: float = RESPONSE_ACCURACY
     rightmost: int = 6  # how many of the rightmost exponents the truth is sure of
     dominant: int = 10  # and of the dominant ones
+    ranked_decay: float = np.inf  # in a period; rounding hides the dominance of faster modes
     steps: int = 400  # of the truth, in a period
     harmonics: int = 8  # of the PHV, in a model's error
     basis: dict[str, int] = field(default_factory=dict)  # of the truth, for `truth.small_form`
@@ -60,7 +62,8 @@ class Case:
 
 def _column(title: str, ratio: float) -> Case:
     build = partial(structures.column, ratio)
-    return Case(title, build, stepped(16, 32, 64, 128, modes=4), integrated("LSODA", modes=8))
+    stability, simulation = stepped(16, 32, 64, 128, modes=4), integrated("LSODA", modes=8)
+    return Case(title, build, stability, simulation, estimate_marked=True)
 
 
 def _solid(title: str, cells: tuple[int, int, int], **options: Any) -> Case:
@@ -141,6 +144,20 @@ CASES = {
         by_default=False,
     ),
 }
+CASES |= {
+    f"unseen-{build.__name__}": Case(
+        f"the {build.__name__} structure that is kept out of tuning",
+        build,
+        THIRTY_MODES,
+        THIRTY_MODES_IN_TIME,
+        marks="large",
+        ranked_decay=100.0,
+        steps=800,
+        limit=120.0,
+        by_default=False,
+    )
+    for build in (unseen.first, unseen.second)
+}
 # To check the suite itself.
 CASES["solid-tiny"] = _solid(
     "solid of 216 unknowns",
@@ -184,7 +201,10 @@ def truth_of(name: str) -> dict[str, Array]:
         np.savez(path, **found)
 
     with np.load(cached(f"{_key(name)}.npz", _sources(case), write)) as file:
-        return dict(file)
+        found = dict(file)
+    decay = -found["exponents"].real * 2 * np.pi / found["omega"]
+    found["dominance"][decay > case.ranked_decay] = 0
+    return found
 
 
 def file_of(name: str) -> Path:

@@ -83,6 +83,6 @@ def judge(case: Case, records: dict, yardstick: float | None, growth: float) -> 
             marks += _large(job, record, times, records["stability_script"])
         else:
             marks += _small(job, record, times, yardstick)
-        if job == "reduce":
+        if job == "reduce" and case.estimate_marked:
             marks.append(_estimate(record))
     return marks

@@ -17,6 +17,10 @@ from benchmarks.timing import attempt
 RESULTS = ROOT / "benchmarks" / "results"
 RELEASE = RESULTS / "field-release.json"
 SCRIPT_LIMIT = 120.0
+LEGEND = (
+    "A ratio is to the time of the stability script; for `simulate`, of the simulation script; "
+    "for `sweep`, of one call. The last column has the seconds of release 0.1.0."
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -116,11 +120,7 @@ def markdown(results: dict) -> str:
     parts = [
         "# Field benchmark results",
         *sorted({case["hardware"] for case in results.values()}),
-        (
-            f"{verdicts.count('met')} of {len(verdicts)} marks are met. A ratio is to the time of the "
-            "stability script; for `simulate`, of the simulation script; for `sweep`, of one call. "
-            "The last column has the seconds of release 0.1.0."
-        ),
+        f"{verdicts.count('met')} of {len(verdicts)} marks are met. {LEGEND}",
     ]
     header = ["job", "seconds", "ratio", "peak MB", "error", "notes", "release"]
     for name, case in results.items():
