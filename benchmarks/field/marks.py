@@ -31,7 +31,7 @@ def _time(record: dict, bound: float, unit: float | None, name: str) -> dict:
 
 def _small(job: str, record: dict, times: dict, yardstick: float | None) -> list[dict]:
     if job == "rightmost":
-        unit = max(times["stability_script"] or 0, yardstick or 0) or None
+        unit = yardstick and max(times["stability_script"] or 0, yardstick)
         return [_time(record, 3, unit, "its script, or the small solid's if that is slower")]
     return [_time(record, 20, yardstick, "the small solid's script")]
 
