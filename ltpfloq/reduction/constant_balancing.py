@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ltpfloq.analysis.series import added, at_times, doubled
-from ltpfloq.reduction.balancing import Balancing
+from ltpfloq.reduction.balancing import Balancing, Projection, projected
 from ltpfloq.reduction.dense_system import (
     DenseSystem,
     adjoint,
@@ -36,7 +36,7 @@ _GRAMIAN_DEPTH = 256
 class ConstantBalancing:
     """Truncates `rest`, which with the responses `beside` it is what `meter` measures against.
 
-    Errors are relative to `peak`. Sidebands lower than `floor` are not looked at.
+    Its modes come most important first. Errors are relative to `peak`. Sidebands lower than `floor` are not looked at.
     """
 
     def __init__(
@@ -53,7 +53,8 @@ class ConstantBalancing:
         B, C = _columns(rest.B, real), adjoint(_columns(conjugate_transpose(rest.C), real))
         A, B, C, D = (M[..., None] + 0j for M in (R, B, C, np.zeros((len(C), B.shape[1]))))
         self._balancing = Balancing(DenseSystem(A, B, C, D, 0.0, real), 1)
-        self._tops = np.unique(np.r_[0.0, Sidebands(rest, meter.band).highest(self._floor, 1).imag])
+        tops = Sidebands(rest, meter.band).highest(self._floor, 1).imag
+        self._tops = np.unique(np.clip(np.r_[0.0, tops], -meter.band, meter.band))
 
     @cached_property
     def hankel_values(self) -> Array:
@@ -109,7 +110,9 @@ class ConstantBalancing:
         rank = self._balancing.rank
 
         def may_do(order: int) -> bool:
-            return self._error_at_tops(self._truncated(order).model) <= goal
+            # An odd order may split a pair.
+            tried = range(order, max(order - 2, -1), -1)
+            return any(self._error_at_tops(self._truncated(r).model) <= goal for r in tried)
 
         first = bisect_left(range(rank), True, key=may_do)
         for order in range(first, rank):
@@ -120,9 +123,19 @@ class ConstantBalancing:
         return found, self._error(found.model)
 
     def _truncated(self, order: int) -> Realised:
-        rest = self._rest
-        projection = self._balancing.truncated(order)
-        V, W = projection.right, projection.left
+        """Balancing spreads its error over all frequencies, so in a band modes may do better."""
+        balanced = self._projected(self._balancing.truncated(order))
+        if self._meter.band == np.inf or order == self._rest.order:
+            return balanced
+        first = np.eye(self._rest.order, order)[..., None] + 0j
+        modal = self._projected(projected(self._balancing.system, first, first))
+        forms = (
+            form._replace(model=self._with_static_part(form.model)) for form in (balanced, modal)
+        )
+        return min(forms, key=lambda form: self._error_at_tops(form.model))
+
+    def _projected(self, projection: Projection) -> Realised:
+        rest, V, W, order = self._rest, projection.right, projection.left, projection.system.order
         right = left = np.zeros((0, order, 1), complex)
         if rest._bases is not None:
             right = matrix_product(rest._bases.right.swapaxes(0, 1), V)
@@ -136,12 +149,10 @@ class ConstantBalancing:
             doubled=rest.doubled,
             real=rest.real,
         )
-        return Realised(self._with_static_part(model), right, left)
+        return Realised(model, right, left)
 
     def _with_static_part(self, model: ReducedModel) -> ReducedModel:
         """Within a band, the states far above it act as a feedthrough; keep that if it helps."""
-        if self._meter.band == np.inf or model.order == self._rest.order:
-            return model
         own, whole = (m._transfer().values(np.zeros(1))[0] for m in (model, self._rest))
         static = as_feedthrough(added(whole, -own), model.real)
         matched = model._replace(D=added(model.D, doubled(static) if model.doubled else static))

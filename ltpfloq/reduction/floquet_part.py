@@ -19,7 +19,7 @@ from ltpfloq.analysis.feedthrough import Feedthrough
 from ltpfloq.analysis.series import added, doubled
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
-from ltpfloq.dense.floquet import floquet_blocks
+from ltpfloq.dense.floquet import TooLargeError, floquet_blocks
 from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance
@@ -44,6 +44,10 @@ _RESOLVED = 1e-4
 # The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
 _SHARE = 0.1
 _PROBED_PEAKS = 4
+# The factor by which the modulation may raise a frequency of the mean, beside two harmonics.
+_DRIFT = 1.2
+# Operations: some twenty seconds.
+_MAX_WORK = 5e11
 # Operations for one frequency up to which no harmonic is cut, and the grid is the finer one.
 _CHEAP = 5_000
 
@@ -53,6 +57,14 @@ class MeanModes(NamedTuple):
 
     exponents: Array
     heights: Array
+
+    def within(self, band: float) -> Array:
+        """The heights in a band; for a mode above it, of what its static response leaves out."""
+        heights, frequencies = self.heights.copy(), np.abs(self.exponents.imag)
+        above = frequencies > band
+        decay, frequencies = np.abs(self.exponents.real[above]), frequencies[above]
+        heights[above] *= decay / np.hypot(decay, frequencies - band) * (band / frequencies) ** 2
+        return heights
 
 
 def mean_modes(system: PeriodicSystem) -> MeanModes:
@@ -100,6 +112,8 @@ class FloquetPart:
         self._small, self._lasting, self._band = small, lasting, band
         self._keep_bases = keep_bases
         self._mean = mean_modes(small)
+        self._importance = self._mean.within(band)
+        self._importance[~_unmatched(self._mean.exponents, lasting)] = np.inf
         self._count, self._tol, self._exhausted = 0, np.inf, False
         self._blocks: list[ModeBlock] = []
         self.remainder = np.inf
@@ -113,18 +127,41 @@ class FloquetPart:
         if self._blocks:
             self._adopt()
         while self.remainder > tol and not self._exhausted:
-            before, first = self.remainder, not self._count
-            self._count = min(max(2 * self._count, self._forecast_count()), self._small.n)
-            found = floquet_blocks(self._small, _MODE_TOLERANCE, count=self._count).blocks
-            self._blocks = [block for block in found if block.residual <= _RESOLVED]
-            self._adopt()
+            before, wanted = self.remainder, self._forecast_count()
+            forecast = wanted > self._count
+            self._resolve(wanted if forecast else 2 * self._count)
+            self._exhausted |= not forecast and self.remainder > 0.7 * before
+
+    def _resolve(self, count: int) -> None:
+        """Resolve this many modes; if that is too much work, fewer, and then no more."""
+        small, (exponents, heights) = self._small, self._mean
+        while (count := min(count, small.n)) > self._count:
+            wanted = np.argsort(-self._importance, kind="stable")[:count]
+            # The steps need follow no faster oscillation than those of the wanted modes.
+            frequencies = np.abs(exponents.imag)
+            top = _DRIFT * frequencies[wanted].max() + 2 * small.omega
+            within = np.count_nonzero((frequencies <= top) & (heights >= heights[wanted].min()))
+            try:
+                blocks = floquet_blocks(
+                    small,
+                    _MODE_TOLERANCE,
+                    count=max(count, int(within)) if self._band < np.inf else count,
+                    most_work=_MAX_WORK,
+                    max_frequency=top if top < frequencies.max() else np.inf,
+                ).blocks
+            except TooLargeError:
+                if count <= 2 and not self._blocks:
+                    raise
+                count, self._exhausted = count // 2, True
+                continue
+            self._blocks = [block for block in blocks if block.residual <= _RESOLVED]
             resolved = sum(block.size for block in self._blocks)
-            self._count = max(self._count, resolved)
-            stalled = not first and self.remainder > 0.7 * before
-            self._exhausted = stalled or self._count == self._small.n
+            self._count = count
+            self._adopt()
             logging.getLogger("ltpfloq").info(
-                "%d of %d modes resolved: remainder %.1e", resolved, self._small.n, self.remainder
+                "%d of %d modes resolved: remainder %.1e", resolved, small.n, self.remainder
             )
+            self._exhausted |= max(count, resolved) == small.n
 
     def search(self, kept: Sequence[ModeBlock], beside: Sequence[Response]) -> ConstantBalancing:
         """The balanced truncations of all but the `kept` modes, whose responses are `beside`."""
@@ -148,12 +185,11 @@ class FloquetPart:
         return self.meter.error(Superposed([model._transfer()]), enough * self.peak) / self.peak
 
     def _forecast_count(self) -> int:
-        """The number of the mean's modes whose peaks matter, with a pair to spare."""
-        exponents, heights = self._mean
-        others = _unmatched(exponents, self._lasting)
-        inside = others & (np.abs(exponents.imag) <= self._band)
-        peak = self.peak if self._blocks else heights[inside].max(initial=0.0)
-        return int(np.count_nonzero(~others | (inside & (heights > 0.3 * self._tol * peak)))) + 2
+        """The number of the mean's modes that matter; at least a pair beside the lasting ones."""
+        finite = self._importance[np.isfinite(self._importance)]
+        peak = self.peak if self._blocks else finite.max(initial=0.0)
+        count = max(int(np.count_nonzero(finite > 0.7 * self._tol * peak)), 2)
+        return count + len(self._importance) - len(finite)
 
     def _modal(
         self, blocks: Sequence[ModeBlock], D: Array, keep_bases: bool = False
@@ -196,7 +232,7 @@ class FloquetPart:
         self.error = float(np.hypot(self.remainder, _cut_off(whole, model, band) / self.peak))
 
     def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float, float]:
-        """The blocks that add to the PHV, about its peak, and the highest peak of the others."""
+        """The blocks that add to the PHV, most first; about its peak; and what the others add."""
         units = ranked(self._small, blocks, "dominance")
         peaks, bounds = np.zeros((2, len(units)))
         for i, unit in enumerate(units):
@@ -205,10 +241,12 @@ class FloquetPart:
             # Where a mode grows and decays within the period, its sidebands overstate it.
             peaks[i] = min(unit.dominance or np.inf, sidebands.heights.max())
             bounds[i] = min(2 * unit.dominance or np.inf, sidebands.bounds().sum())
+            if self._band < np.inf:
+                bounds[i] = _variation(model, sidebands.highest(0.0).imag, self._band)
         scale, weakest = float(peaks.max(initial=0.0)), np.argsort(bounds)
         dropped = weakest[np.cumsum(bounds[weakest]) <= _SHARE * self._tol * scale]
-        kept = [b for i, unit in enumerate(units) if i not in dropped for b in unit.blocks]
-        return kept, scale, float(peaks[dropped].max(initial=0.0))
+        kept = [b for i in weakest[len(dropped) :][::-1] for b in units[i].blocks]
+        return kept, scale, float(np.minimum(peaks, bounds)[dropped].max(initial=0.0))
 
     def _probes(self, lasting: Sequence[ModeBlock]) -> Array:
         """Frequencies, from zero up, at the highest peaks and on a ladder across the modes."""
@@ -242,6 +280,13 @@ class FloquetPart:
         inside = [block for block in growing if np.abs(block.exponent.imag) <= self._band]
         false = Sidebands(self._modal(inside, self._small.D)).heights
         return float(max(heights[sharp].max(initial=0.0), false.max(initial=0.0)))
+
+
+def _variation(model: ReducedModel, peaks: Array, band: float) -> float:
+    """How far the PHV departs in the band from its static value, given where it peaks."""
+    frequencies = np.unique(np.clip(np.r_[peaks, band, band if model.real else -band], -band, band))
+    values = model._transfer().values(np.r_[0.0, frequencies])
+    return float(phv_gain(values[1:] - values[0]).max())
 
 
 def _is_cheap(model: ReducedModel) -> bool:
