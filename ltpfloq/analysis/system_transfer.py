@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.arguments import MOST_HARMONICS
-from ltpfloq.analysis.recycling import Recycler, worth_recycling
 from ltpfloq.analysis.series import added, stacked
 from ltpfloq.analysis.transfer import Transfer, sizes
 from ltpfloq.engines.choice import read_choice
@@ -60,7 +59,6 @@ class SystemTransfer(Transfer):
         self.accuracy = self._tol = tol or (1e-6 if self._rough else 1e-10)
         self._N = min(self._B.bandwidth, 16) + (0 if system.time_invariant else 8)
         self._output_size = float(np.sqrt(self.team.sum(np.sum(np.abs(self._C.terms) ** 2))))
-        self._recycler = Recycler(system, self.rate) if worth_recycling(system) else None
         self._resources, self._option = ExitStack(), solver
         self._engine = self._resources.enter_context(select_engine(system))
         self._solvers: dict[int, ShiftedSolver] = {}
@@ -126,7 +124,7 @@ class SystemTransfer(Transfer):
         system, team, solver = self._system, self.team, self._solver(N)
         solver.set_shift(s)
         rhs, tol = self._B.harmonics(N), min(self._tol / 4, 1e-9)
-        x = self._recycler.solve(solver, s, rhs, tol) if self._recycler else solver.solve(rhs, tol)
+        x = solver.solve(rhs, tol)
         wide = max(N + min(system.bandwidth, max(N, 64)), min(self._B.bandwidth, N + 256))
         forcing, momentum = self._B.harmonics(wide), system.mass(x, wide)
         residual = forcing - s * momentum + system.operator(x, wide)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from ltpfloq.archive import PathLike
 from ltpfloq.errors import InputError, warn
-from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.result import Modes
 from ltpfloq.modes.storage import Origin, checked_path, load_modes, save_modes
+from ltpfloq.routes.projection.checkpoint import BasisCheckpoint
 from ltpfloq.system.periodic import PeriodicSystem
 
 

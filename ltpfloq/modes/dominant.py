@@ -11,35 +11,28 @@ from typing import Any
 import numpy as np
 
 from ltpfloq.archive import PathLike
-from ltpfloq.dense.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.engines.choice import read_choice
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.engines.selection import select_engine
-from ltpfloq.errors import ConvergenceError
+from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.modes.accuracy import warn_of_shortfall
-from ltpfloq.modes.basis_checkpoint import BasisCheckpoint
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance, family_spacing
 from ltpfloq.modes.checkpoint import Checkpoint
 from ltpfloq.modes.collection import ModeCollection
-from ltpfloq.modes.dominance import TIGHT
 from ltpfloq.modes.dpa import dpa
-from ltpfloq.modes.request import SearchRequest, checked_harmonics
-from ltpfloq.modes.result import Modes, assemble_modes, start_blocks
+from ltpfloq.modes.request import SearchRequest, checked_frequency, checked_harmonics
+from ltpfloq.modes.result import Modes
 from ltpfloq.modes.sadpa import sadpa
-from ltpfloq.modes.shared_basis import shared_basis
-from ltpfloq.modes.symmetric_projection import is_symmetric
+from ltpfloq.modes.searches import BAND_ADVICE, dense_modes, search_memory, started, within_band
+from ltpfloq.routes.plan import METHODS, Step, first_answer, plan
+from ltpfloq.routes.projection.search import projection_modes
 from ltpfloq.system.arguments import one_of
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem, core_of
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.scaling import equilibrate
 from ltpfloq.system.threads import one_blas_thread
-
-# Operations, as `floquet_work` counts them, up to which all modes are computed densely.
-_DENSE_WORK = 1e10
-# The same where SADPA would be next, but may not see ill-conditioned modes that cancel each other.
-_DENSE_WORK_IF_NONNORMAL = 1.5e11
 
 
 @one_blas_thread
@@ -57,6 +50,7 @@ def dominant_modes(
     max_iterations: int | None = None,
     start: Modes | None = None,
     checkpoint: PathLike | None = None,
+    max_frequency: float | None = None,
 ) -> Modes:
     """Find the modes that contribute most to the response. Collective.
 
@@ -68,88 +62,79 @@ def dominant_modes(
         tol: The relative residual that each mode must reach, left and right.
         harmonics: The number N of harmonics, or ``"auto"``.
         dominance: ``"energy"``, ``"hext"`` or ``"phv"``.
-        method: ``"sadpa"`` and ``"dpa"`` are the algorithms of Bender and Beattie. ``"auto"``
-            solves a small system densely, a periodic one in a spatial basis that all harmonics
-            share, and the rest, or whatever those fail on, by SADPA.
+        method: ``"auto"`` chooses the route from the system's structure: ``"dense"``,
+            ``"projection"`` or ``"sadpa"``. That and ``"dpa"`` are Bender and Beattie's algorithms.
         solver: The linear solver: a name, a dict of PETSc options, or an object.
         engine: ``"petsc"`` or ``"scipy"``; by default the system's.
         max_iterations: The iteration limit.
         start: Modes of a nearby system with the same states, to start from.
         checkpoint: A file that keeps the modes as they converge, and from which a run resumes.
+        max_frequency: Only modes with |Im λ| up to this are wanted.
 
     Raises:
         InputError: If an argument is wrong.
         ConvergenceError: If the search fails. Its ``modes`` are those that converged.
     """
     core = core_of(system)
-    one_of("method", method, ("auto", "sadpa", "dpa"))
+    one_of("method", method, METHODS["dominant"])
     request = SearchRequest(
-        count, tol, checked_harmonics(harmonics), dominance, shifts, solver, max_iterations
+        *(count, tol, checked_harmonics(harmonics), dominance, shifts, solver, max_iterations),
+        max_frequency=checked_frequency(max_frequency),
     )
     core.require_ports("dominant_modes")
-    # A user's own solver knows the matrices as they were given.
-    scaled, rows, columns = equilibrate(core, read_choice(solver).plugin is None)
-    scaling = _Scaling(core, scaled, rows, columns, request.tol)
-    with select_engine(core, engine) as chosen:
+    read_choice(solver)
+    with select_engine(core, engine) as chosen, search_memory():
         keeper = None if checkpoint is None else Checkpoint(checkpoint, core)
-        request = _resumed(request, scaling, start, keeper)
-        automatic = partial(_automatic, keeper=None if keeper is None else keeper.basis)
-        searches: dict[str, Callable[..., Modes]] = {"auto": automatic, "sadpa": sadpa, "dpa": dpa}
-        try:
-            modes = scaling.restored(searches[method](scaled, chosen, request))
-            if keeper is not None:
-                keeper.basis.discard()
-            return modes
-        except ConvergenceError as error:
-            found = error.modes or Modes([], [], omega=core.omega, system=scaled)
-            error.modes = scaling.restored(found)
-            raise
-
-
-def _automatic(
-    system: PeriodicSystem, engine: Engine, request: SearchRequest, keeper: BasisCheckpoint | None
-) -> Modes:
-    plain = request.solver is None and request.max_iterations is None
-    if plain and system.assembled and floquet_work(system) <= (work := _dense_work(system)):
-        modes = _dense(system, request, work)
-        if modes is not None:
-            return modes
-    if system.time_invariant or system.singular_mass:
-        return sadpa(system, engine, request)
-    return shared_basis(system, engine, request, keeper)
-
-
-def _dense_work(system: PeriodicSystem) -> float:
-    regular = system.time_invariant and not system.singular_mass
-    return _DENSE_WORK_IF_NONNORMAL if regular and not is_symmetric(system) else _DENSE_WORK
-
-
-def _dense(system: PeriodicSystem, request: SearchRequest, work: float) -> Modes | None:
-    """Rank all modes, or return None if the dense methods cannot vouch for them."""
-    try:
-        found = floquet_blocks(
-            system,
-            min(request.tol, TIGHT),
-            request.harmonics,
-            count=request.count,
-            measure=request.measure,
-            most_work=10 * work,
-        )
-    except (TooLargeError, ConvergenceError):
-        return None
-    if not found.complete:
-        return None
-    modes = assemble_modes(
-        found.collection,
-        measure=request.measure,
-        count=request.count,
-        complete=True,
-        evidence=found.evidence,
-    )
-    if request.on_converged is not None:
-        request.on_converged(ModeCollection.of(system, request.tol, modes._blocks))
-    warn_of_shortfall(system, modes, request.tol, request.harmonics)
+        request = _resumed(started(request, start, core), keeper)
+        steps = plan(core, "dominant", method, request)
+        modes = first_answer(steps, partial(_by_route, core, chosen, request, keeper))
+        if keeper is not None:
+            keeper.basis.discard()
     return modes
+
+
+def _by_route(
+    system: PeriodicSystem,
+    engine: Engine,
+    request: SearchRequest,
+    keeper: Checkpoint | None,
+    step: Step,
+    failure: ConvergenceError | None,
+) -> Modes:
+    if step.route in ("sadpa", "dpa"):
+        known = failure.modes._blocks if failure and failure.modes else []
+        request = replace(request, known=[*request.known, *known])
+        modes = within_band(partial(_by_poles, system, engine, step.route), request)
+    else:
+        if step.route == "dense":
+            modes = dense_modes(system, request, "dominance", step.most_work)
+        else:
+            basis = None if keeper is None else keeper.basis
+            modes = projection_modes(system, engine, request, "dominance", basis)
+        if not modes.complete:
+            warn(f"a more dominant mode may be missing. {modes.evidence} {BAND_ADVICE}")
+        warn_of_shortfall(system, modes, request.tol, request.harmonics)
+    modes.route = step.route
+    return modes
+
+
+def _by_poles(system: PeriodicSystem, engine: Engine, route: str, request: SearchRequest) -> Modes:
+    """SADPA or DPA, on the equilibrated system."""
+    # A user's own solver knows the matrices as they were given.
+    scaled, rows, columns = equilibrate(system, read_choice(request.solver).plugin is None)
+    scaling, save = _Scaling(system, scaled, rows, columns, request.tol), request.on_converged
+    request = replace(
+        request,
+        known=[scaling.applied(block) for block in request.known],
+        guesses=[scaling.applied(block) for block in request.guesses],
+        on_converged=save and (lambda found: save(scaling.undone(found.blocks))),
+    )
+    try:
+        return scaling.restored((sadpa if route == "sadpa" else dpa)(scaled, engine, request))
+    except ConvergenceError as error:
+        found = error.modes or Modes([], [], omega=system.omega, system=scaled)
+        error.modes = scaling.restored(found)
+        raise
 
 
 class _Scaling:
@@ -186,24 +171,20 @@ class _Scaling:
         return result
 
 
-def _resumed(
-    request: SearchRequest, scaling: _Scaling, start: Modes | None, keeper: Checkpoint | None
-) -> SearchRequest:
+def _resumed(request: SearchRequest, keeper: Checkpoint | None) -> SearchRequest:
     """Add to the request what earlier runs found, and the saving of what this one finds."""
-    saved = [] if keeper is None else [scaling.applied(block) for block in keeper.load()]
-    guesses = [block for block in saved if block.residual > request.tol]
-    guesses += [scaling.applied(block) for block in start_blocks(start, scaling.system)]
+    if keeper is None:
+        return request
+    saved = keeper.load()
     return replace(
         request,
         known=[block for block in saved if block.residual <= request.tol],
-        guesses=guesses,
-        on_converged=None if keeper is None else _saver(keeper, scaling, saved),
+        guesses=[*(block for block in saved if block.residual > request.tol), *request.guesses],
+        on_converged=_saver(keeper, saved),
     )
 
 
-def _saver(
-    keeper: Checkpoint, scaling: _Scaling, saved: list[ModeBlock]
-) -> Callable[[ModeCollection], None]:
+def _saver(keeper: Checkpoint, saved: list[ModeBlock]) -> Callable[[ModeCollection], None]:
     def save(collection: ModeCollection) -> None:
         # A search that finds the saved modes again must not drop those it has yet to reach.
         found, omega = [b.exponent for b in collection.blocks], family_spacing(collection.system)
@@ -213,6 +194,7 @@ def _saver(
             if family_distance(np.array(found, complex), block.exponent, omega).min(initial=np.inf)
             > 10 * block.error + 1e-9 * abs(block.exponent)
         ]
-        keeper.save(scaling.undone([*collection.blocks, *kept]))
+        blocks = [*collection.blocks, *kept]
+        keeper.save(ModeCollection.of(collection.system, collection.tol, blocks))
 
     return save

@@ -6,20 +6,18 @@ to these modes by ports made of those functions. Nothing is claimed of what it l
 """
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ltpfloq.engines.protocols import Engine
-from ltpfloq.errors import AccuracyWarning, ConvergenceError
+from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance
-from ltpfloq.modes.collection import ModeCollection
 from ltpfloq.modes.leaders import Guess
 from ltpfloq.modes.request import SearchRequest
-from ltpfloq.modes.shared_basis import shared_basis
+from ltpfloq.routes.projection.search import projection_modes
 from ltpfloq.system import harmonics
 from ltpfloq.system.coefficient import Port
 from ltpfloq.system.periodic import PeriodicSystem
@@ -29,10 +27,6 @@ log = logging.getLogger("ltpfloq")
 # With fewer states than this, refining each mode alone is as quick.
 LEAST_STATES = 1000
 MOST_ITERATIONS = 30
-
-
-class _Enough(Exception):
-    """Ends the search before it looks for evidence that is of no use here."""
 
 
 def _port(system: PeriodicSystem, blocks: Sequence[ModeBlock], left: bool) -> Port:
@@ -83,22 +77,12 @@ def _pays(system: PeriodicSystem) -> bool:
 def _most_dominant(
     steered: PeriodicSystem, engine: Engine, request: SearchRequest, count: int
 ) -> list[ModeBlock]:
-    found: list[ModeBlock] = []
-
-    def keep(collection: ModeCollection) -> None:
-        found[:] = collection.blocks
-        if collection.count >= count:
-            raise _Enough
-
     limited = replace(
-        request, count=count, guesses=(), max_iterations=MOST_ITERATIONS, on_converged=keep
+        request, count=count, guesses=(), max_iterations=MOST_ITERATIONS, max_frequency=np.inf
     )
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            shared_basis(steered, engine, limited)
-    except _Enough:
-        pass
+        modes = projection_modes(steered, engine, limited, "dominance")
     except ConvergenceError as error:
         log.info("the modes will be refined one by one, since %s", error)
-    return [block.lifted() for block in found]
+        modes = error.modes
+    return [block.lifted() for block in modes._blocks]

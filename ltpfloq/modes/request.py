@@ -9,7 +9,8 @@ import numpy as np
 
 from ltpfloq.errors import InputError
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.system.arguments import one_of, whole_number
+from ltpfloq.system.arguments import one_of, positive_number, whole_number
+from ltpfloq.system.periodic import PeriodicSystem
 
 if TYPE_CHECKING:
     from ltpfloq.modes.collection import ModeCollection
@@ -37,6 +38,13 @@ def checked_harmonics(harmonics: Any) -> int | None:
             f"found {harmonics!r}"
         )
     return int(harmonics)
+
+
+def checked_frequency(max_frequency: Any) -> float:
+    """The limit on |Im λ|; infinite if there is none."""
+    if max_frequency is None or (isinstance(max_frequency, float) and max_frequency == np.inf):
+        return np.inf
+    return positive_number("max_frequency", max_frequency)
 
 
 def checked_shifts(shifts: Any) -> tuple[complex, ...]:
@@ -67,6 +75,8 @@ class SearchRequest:
         known: blocks of this system that have already converged.
         guesses: blocks of a nearby system, to start from.
         on_converged: called on every rank with the collection, each time it grows.
+        max_frequency: only modes up to this |Im λ| are wanted. None becomes infinite.
+        earlier: the system that the guesses come from, whose basis and factors may serve again.
     """
 
     count: int = 10
@@ -79,6 +89,8 @@ class SearchRequest:
     known: Sequence[ModeBlock] = ()
     guesses: Sequence[ModeBlock] = ()
     on_converged: Callable[["ModeCollection"], None] | None = None
+    max_frequency: float = np.inf
+    earlier: PeriodicSystem | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -87,6 +99,7 @@ class SearchRequest:
             "harmonics": checked_harmonics(self.harmonics),
             "measure": one_of("dominance", self.measure, MEASURES),
             "shifts": checked_shifts(self.shifts),
+            "max_frequency": checked_frequency(self.max_frequency),
             "known": tuple(self.known or ()),
             "guesses": tuple(self.guesses or ()),
         }

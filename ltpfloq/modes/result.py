@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ltpfloq.errors import InputError
 from ltpfloq.modes.block import ModeBlock
-from ltpfloq.modes.collection import ModeCollection
+from ltpfloq.modes.collection import ModeCollection, are_conjugate
 from ltpfloq.modes.ranking import leading, ranked
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
@@ -145,6 +145,29 @@ class Modes:
         columns = [block.at(t, self.omega, left) for block in self._blocks]
         return np.hstack(columns) if columns else np.zeros((self._rows, 0), complex)
 
+    def _within(self, max_frequency: float, count: int) -> "Modes":
+        """The first `count` of those up to this frequency, a pair unsplit."""
+        firsts = np.cumsum([0, *(block.size for block in self._blocks)])
+        blocks: list[ModeBlock] = []
+        values = []
+        for block, first in zip(self._blocks, firsts, strict=False):
+            partner = bool(blocks) and are_conjugate(blocks[-1], block)
+            wanted = partner or sum(kept.size for kept in blocks) < count
+            if wanted and abs(block.exponents.imag).min() <= max_frequency:
+                blocks.append(block)
+                values.append(self.dominance[first])
+        record = ("complete", "evidence", "iterations", "check_iterations", "solves", "history")
+        return Modes(
+            blocks,
+            values,
+            omega=self.omega,
+            system=self._system,
+            order=self._order,
+            measure=self._measure,
+            max_frequency=max_frequency,
+            **{name: getattr(self, name) for name in record},
+        )
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the modes to a file that `ltpfloq.load` reads. Call it on every rank."""
         import_module("ltpfloq.modes.storage").save_modes(self, path)
@@ -152,7 +175,8 @@ class Modes:
     def __repr__(self) -> str:
         first = f"by {self._measure} dominance" if self._order == "dominance" else "rightmost first"
         lines = [
-            f"{len(self)} Floquet mode{'s' * (len(self) != 1)}, {first}, N = {self.harmonics}",
+            f"{len(self)} Floquet mode{'s' * (len(self) != 1)}, {first}, N = {self.harmonics}"
+            + (f", route {self.route}" if self.route else ""),
             (
                 f"{'':>4} {'Re exponent':>16} {'Im exponent':>16} {'error':>8} "
                 f"{'dominance':>11} {'residual':>8}"
@@ -166,7 +190,9 @@ class Modes:
             )
         if len(self) > LONGEST_TABLE:
             lines.append(f"{'':>4} and {len(self) - LONGEST_TABLE} more")
-        lines.append(f"The modes found are {self.verdict}.")
+        limited = self.max_frequency < np.inf and self.verdict != UNSTABLE
+        band = f" up to the frequency {self.max_frequency:.4g}" if limited else ""
+        lines.append(f"The modes found are {self.verdict}{band}.")
         status = "Complete" if self.complete else "May be incomplete"
         return "\n".join([*lines, f"{status}: {self.evidence}" if self.evidence else status + "."])
 

@@ -14,7 +14,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance
 from ltpfloq.modes.dominance import is_neutral
 from ltpfloq.modes.rightmost import rightmost_modes
-from ltpfloq.reduction.dissipation import is_dissipative
+from ltpfloq.routes.dissipation import is_dissipative
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
 

@@ -24,7 +24,6 @@ from ltpfloq.reduction.error_meter import FINEST
 from ltpfloq.reduction.floquet_part import FloquetPart, rings
 from ltpfloq.reduction.harmonic_part import HarmonicPart, has_many_harmonics
 from ltpfloq.reduction.port_isolation import Realised
-from ltpfloq.reduction.response_basis import ResponseBasis
 from ltpfloq.reduction.small_system import (
     SmallSystem,
     condensed_system,
@@ -32,6 +31,7 @@ from ltpfloq.reduction.small_system import (
     whole_system,
 )
 from ltpfloq.reduction.standard_form import MAX_HARMONICS
+from ltpfloq.routes.projection.response_basis import ResponseBasis
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.coefficient import Port
 from ltpfloq.system.periodic import PeriodicSystem
@@ -179,9 +179,8 @@ class Reference:
             return
         most = _LARGEST[system.time_invariant]
         self._basis = basis = ResponseBasis(system, engine, self._solver, most, self._band)
-        self._resources.callback(basis.close)
         for block in self._in_scale([*self._lasting, *self._kept]):
-            basis.include(np.hstack([*block.right, *block.left]))
+            basis.include(block)
         basis.start()
 
     def _advance(self, basis: ResponseBasis, tol: float, goal: float) -> None:

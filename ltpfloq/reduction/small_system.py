@@ -18,8 +18,8 @@ from ltpfloq.reduction.dense_system import (
     derivative,
     matrix_product,
 )
-from ltpfloq.reduction.response_basis import ResponseBasis
 from ltpfloq.reduction.standard_form import MAX_HARMONICS, harmonics_of_terms, standard_form
+from ltpfloq.routes.projection.response_basis import ResponseBasis
 from ltpfloq.system.arrays import EPSILON, Array, hermitian
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth, shifted

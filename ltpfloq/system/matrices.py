@@ -145,3 +145,11 @@ def combined_rows(weights: Sequence[complex] | Array, terms: Sequence[Sparse]) -
                 total + weight * term if total.nnz else (weight * term).astype(dtype, copy=False)
             )
     return total
+
+
+def adjoint_rows(layout: Layout, rows: Sparse) -> Sparse:
+    """Return this rank's rows of the conjugate transpose. Collective."""
+    columns = rows.tocsc()
+    cuts = zip(layout.offsets[:-1], layout.offsets[1:], strict=True)
+    pieces = layout.team.alltoall([columns[:, first:last] for first, last in cuts])
+    return sp.vstack(pieces).conj().T.tocsr()

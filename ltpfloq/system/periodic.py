@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ltpfloq.system.matrices import DenseMatrix, SparseMatrix
 from ltpfloq.system.second_order import SecondOrder
 from ltpfloq.system.team import Team
 from ltpfloq.system.waveforms import Waveforms
+from ltpfloq.system.workspace import Workspace
 
 
 def constant_coefficient(layout: Layout, rows: Sparse, omega: float) -> Coefficient:
@@ -55,6 +56,7 @@ class PeriodicSystem:
     unit_mass: bool = False
     fields: int = 1
     engine: str | None = None
+    workspace: Workspace = field(default_factory=Workspace, repr=False)
     second_order: SecondOrder | None = None
 
     def __post_init__(self) -> None:

@@ -9,8 +9,8 @@ import pytest
 from file_checks import on_root
 
 import ltpfloq as lf
-from ltpfloq.modes import basis_checkpoint
 from ltpfloq.modes.checkpoint import Checkpoint
+from ltpfloq.routes.projection import checkpoint as basis_checkpoint
 from reference_systems import REFERENCES
 
 pytestmark = pytest.mark.three_ranks
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.three_ranks
 KILLED_RUN = """
 import logging, os, re, signal, sys
 import ltpfloq as lf
-from ltpfloq.modes import basis_checkpoint
+from ltpfloq.routes.projection import checkpoint as basis_checkpoint
 
 class Queue(logging.Handler):
     def emit(self, record):
@@ -64,9 +64,9 @@ def test_the_vectors_come_back(shared_tmp, model, kind):
     rows = slice(system.rows.start // fields, system.rows.stop // fields)
     whole = np.random.default_rng(0).standard_normal((35, 49, 2)) @ [1, 1j]
     vectors = (whole.real if kind is float else whole)[:, rows]
-    keeper(shared_tmp / "run", system).offer(vectors)
+    keeper(shared_tmp / "run", system).offer(vectors, 1.0)
     blocks = keeper(shared_tmp / "run", system).load()
-    found = np.hstack([part for block in blocks for part in np.split(block, fields)]).view(kind)
+    found = np.hstack(blocks).view(kind)
     assert np.array_equal(found[:, :35], vectors.T)
     assert not found[:, 35:].any()
 
@@ -74,14 +74,14 @@ def test_the_vectors_come_back(shared_tmp, model, kind):
 def test_saves_take_a_small_share_of_the_time(tmp_path, monkeypatch):
     basis, saved, clock = keeper(tmp_path / "run", lf.models.stirred(3)), [], [0.0]
 
-    def write(vectors):
+    def write(vectors, scales):
         saved.append(len(vectors))
         clock[0] += 2
 
     monkeypatch.setattr(basis, "_write", write)
     monkeypatch.setattr(basis_checkpoint.time, "monotonic", lambda: clock[0])
     for count in range(1, 10):
-        basis.offer(np.ones((count, 9)))
+        basis.offer(np.ones((count, 9)), 1.0)
         clock[0] += 5
     assert saved == [1, 5, 9]
 
@@ -89,7 +89,7 @@ def test_saves_take_a_small_share_of_the_time(tmp_path, monkeypatch):
 @pytest.mark.mpi
 def test_a_file_of_another_search_is_refused_and_left_alone(shared_tmp):
     path, system = shared_tmp / "run", lf.models.stirred(3)
-    keeper(path, system).offer(np.ones((2, len(system.rows))))
+    keeper(path, system).offer(np.ones((2, len(system.rows))), 1.0)
     other = keeper(path, lf.models.stirred(3, stir=2))
     with pytest.raises(lf.InputError, match=r"run\.basis is no basis.*another system"):
         other.load()

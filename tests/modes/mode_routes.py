@@ -1,48 +1,55 @@
 """The ways to a list of modes. A small system is solved densely, unless a route forbids that."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
 import pytest
 
 import ltpfloq as lf
-from ltpfloq.modes import basis_steps, rightmost
+from ltpfloq.modes import dominant, rightmost
+from ltpfloq.routes.plan import plan
 
-# Giving a limit keeps `dominant_modes` from the dense method.
-_GENEROUS = 1000
+
+@contextmanager
+def without(*names):
+    """Take these routes out of the plan, so that a small system goes the way of a large one."""
+
+    def fewer(*arguments):
+        return [step for step in plan(*arguments) if step.route not in names]
+
+    with mock.patch.object(dominant, "plan", fewer), mock.patch.object(rightmost, "plan", fewer):
+        yield
 
 
 @dataclass(frozen=True)
 class Route:
     name: str
     job: str  # "dominant", "rightmost" or "all"
-    dense: bool
+    left_out: tuple = ()
+
+    @property
+    def dense(self):
+        return not self.left_out
 
     def __call__(self, system, count, **options):
         if self.job == "all":
             return lf.all_modes(system, **options)
-        if self.name == "grown":
-            with mock.patch.object(basis_steps, "_WHOLE_SPACE", 0):
-                return ROUTES["large"](system, count, **options)
-        if self.job == "dominant":
-            extra = {"large": {"max_iterations": _GENEROUS}, "sadpa": {"method": "sadpa"}}
-            return lf.dominant_modes(system, count, **extra.get(self.name, {}) | options)
-        if self.dense:
-            return lf.rightmost_modes(system, count, **options)
-        with mock.patch.multiple(rightmost, SMALL=0, AFFORDABLE=0):
-            return lf.rightmost_modes(system, count, **options)
+        with without(*self.left_out):
+            search = lf.dominant_modes if self.job == "dominant" else lf.rightmost_modes
+            return search(system, count, **options)
 
 
 ROUTES = {
     route.name: route
     for route in (
-        Route("default", "dominant", True),
-        Route("large", "dominant", False),
-        Route("grown", "dominant", False),
-        Route("sadpa", "dominant", False),
-        Route("rightmost", "rightmost", True),
-        Route("rightmost-large", "rightmost", False),
-        Route("all", "all", True),
+        Route("default", "dominant"),
+        Route("large", "dominant", ("dense",)),
+        Route("sadpa", "dominant", ("dense", "projection")),
+        Route("rightmost", "rightmost"),
+        Route("rightmost-large", "rightmost", ("dense",)),
+        Route("rightmost-stepped", "rightmost", ("dense", "projection")),
+        Route("all", "all"),
     )
 }
 SPARSE = [route for route in ROUTES.values() if not route.dense]

@@ -28,7 +28,7 @@ def test_listed_modes_by_default(name, request):
     assert modes.complete
 
 
-@routes("grown", "sadpa")
+@routes("large", "sadpa")
 def test_a_loose_tolerance_does_not_pass_light_damping_off_as_none(route):
     listed = ref.REFERENCES["membrane11"]
     modes = route(listed.system(), 4, tol=0.05)

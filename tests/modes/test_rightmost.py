@@ -4,20 +4,21 @@ import warnings
 
 import numpy as np
 import pytest
+from mode_routes import without
 from scipy import linalg, sparse
 
 import ltpfloq as lf
 import reference_systems as truth
-from ltpfloq.modes import line_search, rightmost
+from ltpfloq.modes import line_search
 from reference_systems import REFERENCES, assert_exponents, manufactured
 
 slow = pytest.mark.slow
 
 
 @pytest.fixture
-def sparse_only(monkeypatch):
-    monkeypatch.setattr(rightmost, "SMALL", 0)
-    monkeypatch.setattr(rightmost, "AFFORDABLE", 0)
+def sparse_only():
+    with without("dense", "projection"):
+        yield
 
 
 def by_growth(exponents):

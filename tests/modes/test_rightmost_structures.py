@@ -2,19 +2,20 @@
 
 import numpy as np
 import pytest
+from mode_routes import without
 from scipy import integrate, linalg, sparse
 
 import ltpfloq as lf
-from ltpfloq.modes import fast_suspects, head_start, leapfrog, rightmost
+from ltpfloq.modes import fast_suspects, head_start, leapfrog
 from reference_systems import assert_exponents
 
 LEAPFROG = "damping no faster mode"
 
 
 @pytest.fixture(autouse=True)
-def sparse_only(monkeypatch):
-    monkeypatch.setattr(rightmost, "SMALL", 0)
-    monkeypatch.setattr(rightmost, "AFFORDABLE", 0)
+def sparse_only():
+    with without("dense", "projection"):
+        yield
 
 
 def string(n):

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
+from mode_routes import without
 from scipy import linalg
 
 import ltpfloq as lf
-from ltpfloq.modes import rightmost
 from reference_systems.turning import shear, stiff_direction, turning
 
 
 @pytest.fixture(autouse=True)
-def sparse_only(monkeypatch):
-    monkeypatch.setattr(rightmost, "SMALL", 0)
-    monkeypatch.setattr(rightmost, "AFFORDABLE", 0)
+def sparse_only():
+    with without("dense", "projection"):
+        yield
 
 
 def assert_leading(block, growth, slow, engine=None):

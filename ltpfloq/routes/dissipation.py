@@ -10,7 +10,7 @@ from ltpfloq.engines.backend import FactorError
 from ltpfloq.engines.scipy.lu import NO_PIVOTS, superlu
 from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.layout import Layout
-from ltpfloq.system.matrices import SparseMatrix, combined_rows
+from ltpfloq.system.matrices import SparseMatrix, adjoint_rows, combined_rows
 from ltpfloq.system.periodic import PeriodicSystem
 
 _ROUNDING = 1e-14
@@ -27,13 +27,13 @@ def is_dissipative(system: PeriodicSystem, may_factor: bool) -> bool:
         return False
     if not system.unit_mass:
         mass = E.terms[0].rows()
-        skew = _sums(abs(mass - _adjoint_rows(layout, mass)))
+        skew = _sums(abs(mass - adjoint_rows(layout, mass)))
         if team.any((skew > _ROUNDING * E.row_sizes).any()):
             return False
         if not _is_negative(layout, -mass, E.row_sizes, may_factor):
             return False
     size = A.row_sizes
-    parts = [(term.rows() + _adjoint_rows(layout, term.rows())) / 2 for term in A.terms]
+    parts = [(term.rows() + adjoint_rows(layout, term.rows())) / 2 for term in A.terms]
     used = [
         j
         for j in range(1, len(parts))
@@ -77,13 +77,6 @@ def _has_cholesky(matrix: Sparse) -> bool:
 
 def _sums(rows: Sparse) -> Array:
     return np.asarray(rows.sum(axis=1)).ravel()
-
-
-def _adjoint_rows(layout: Layout, rows: Sparse) -> Sparse:
-    columns = rows.tocsc()
-    cuts = zip(layout.offsets[:-1], layout.offsets[1:], strict=True)
-    pieces = layout.team.alltoall([columns[:, first:last] for first, last in cuts])
-    return sp.vstack(pieces).conj().T.tocsr()
 
 
 def _all_reached(layout: Layout, graph: Sparse, reached: Array) -> bool:

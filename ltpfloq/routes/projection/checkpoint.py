@@ -1,6 +1,6 @@
-"""A file beside a checkpoint that keeps the shared spatial basis while it grows.
+"""A file beside a checkpoint that keeps the projection's basis while it grows.
 
-Modes in a shared basis all converge near the end, so until then the basis is the work to save.
+Modes in one basis all converge near the end, so until then the basis is the work to save.
 """
 
 import json
@@ -36,7 +36,7 @@ class BasisCheckpoint:
         self._ours = False
 
     def load(self) -> list[Array]:
-        """Blocks of local columns whose fields span the saved vectors; none if there is no file.
+        """Blocks of local columns that span the saved vectors; none if there is no file.
 
         Those of a real basis lie in the real and the imaginary parts.
         """
@@ -51,7 +51,7 @@ class BasisCheckpoint:
             ) from error
         self._ours = True
         logging.getLogger("ltpfloq").info("resuming with the basis in %s", self.path)
-        return [np.vstack(np.hsplit(piece, self._system.fields)) for piece in pieces]
+        return list(pieces)
 
     def _read(self) -> Array:
         with archive_reader(self.path, self._system.team) as archive:
@@ -63,20 +63,20 @@ class BasisCheckpoint:
             Origin(**record["system"]).require(self._system, "it")
             return archive.functions("vectors", (int(record["pieces"]), _WIDTH), self._layout, 1)
 
-    def offer(self, vectors: Array) -> None:
-        """Save (count, local rows of one field) vectors, unless that would slow the search much."""
+    def offer(self, vectors: Array, scales: Array) -> None:
+        """Save (count, local rows of one field) vectors times scales, unless that costs much."""
         started = time.monotonic()
         if len(vectors) <= self._count or not self._system.team.broadcast(started >= self._due):
             return
         try:
-            self._write(vectors)
+            self._write(vectors, scales)
             self._count, self._ours = len(vectors), True
         except InputError as error:
             warn(f"the checkpoint was not updated: {error}")
         ended = time.monotonic()
         self._due = ended + _PAUSE * (ended - started)
 
-    def _write(self, vectors: Array) -> None:
+    def _write(self, vectors: Array, scales: Array) -> None:
         step = _WIDTH if np.iscomplexobj(vectors) else 2 * _WIDTH
         firsts = range(0, len(vectors), step)
 
@@ -84,7 +84,7 @@ class BasisCheckpoint:
             for first in firsts:
                 some = vectors[first : first + step]
                 piece = np.zeros((vectors.shape[1], step), vectors.dtype)
-                piece[:, : len(some)] = some.T
+                piece[:, : len(some)] = (some * scales).T
                 yield piece.view(complex)
 
         record = {"system": asdict(self._origin), "pieces": len(firsts)}

@@ -1,7 +1,5 @@
 """The default method for large periodic systems, made to grow its basis on small ones."""
 
-import logging
-
 import numpy as np
 import pytest
 from mode_routes import ROUTES
@@ -11,10 +9,10 @@ import ltpfloq as lf
 import reference_systems as ref
 from ltpfloq.dense.graded_modes import GradedModes
 from ltpfloq.dense.stepped_flow import SteppedFlow
-from ltpfloq.modes import basis_steps
+from ltpfloq.routes.projection import search
 
 slow = pytest.mark.slow
-grown = ROUTES["grown"]
+grown = ROUTES["large"]
 
 
 def line(n):
@@ -66,12 +64,11 @@ def test_a_fast_mode_that_carries_the_response_is_found_behind_slow_ones():
 
 
 @pytest.mark.mpi
-def test_modes_that_die_out_within_a_slow_period_are_surveyed(caplog):
+def test_modes_that_die_out_within_a_slow_period_are_surveyed():
     """The fourth loses 43 decades in a period."""
     system, exponents = pulsing_rod(401, 1 / np.arange(1.0, 9), omega=0.1)
-    with caplog.at_level(logging.INFO, "ltpfloq"):
-        modes = lf.dominant_modes(system, 4)
-    assert "stalled" not in caplog.text
+    modes = lf.dominant_modes(system, 4)
+    assert modes.route == "projection"
     ref.assert_exponents(modes.exponents, exponents[:4], 1e-8)
 
 
@@ -108,11 +105,10 @@ def test_a_near_tie_at_the_end_of_the_list_is_settled(lead):
     ],
 )
 @pytest.mark.three_ranks
-def test_random_systems_with_exact_modes(seed, n, spectrum, options, caplog):
+def test_random_systems_with_exact_modes(seed, n, spectrum, options):
     made = ref.manufactured(seed, n, spectrum, **options)
-    with caplog.at_level(logging.INFO, "ltpfloq"):
-        modes = grown(made.system(), 4)
-    assert "stalled" not in caplog.text
+    modes = grown(made.system(), 4)
+    assert modes.route == "projection"
     ref.assert_exponents(modes.exponents, made.exponents[: len(modes)], omega=made.plain.omega)
     np.testing.assert_allclose(modes.dominance, made.dominance[: len(modes)], rtol=1e-5)
     assert modes.harmonics < 20
@@ -139,10 +135,9 @@ def test_too_few_fixed_harmonics_are_named():
 
 
 @pytest.mark.mpi
-def test_sadpa_takes_over_from_a_basis_that_cannot_grow(monkeypatch, caplog):
-    monkeypatch.setattr(basis_steps, "_LARGEST_BASIS", 5)
+def test_sadpa_takes_over_from_a_basis_that_cannot_grow(monkeypatch):
+    monkeypatch.setattr(search, "_MAX_FLOW_VECTORS", -20)
     system, exponents = pulsing_rod(401, 1 / np.arange(1.0, 200))
-    with caplog.at_level(logging.INFO, "ltpfloq"):
-        modes = lf.dominant_modes(system, 2)
-    assert "going on with SADPA" in caplog.text
+    modes = lf.dominant_modes(system, 2)
+    assert modes.route == "sadpa"
     ref.assert_exponents(modes.exponents, exponents[:2], 1e-8)

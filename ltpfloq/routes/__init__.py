@@ -1,0 +1,1 @@
+"""The methods for large systems, and the plan that chooses among them."""
