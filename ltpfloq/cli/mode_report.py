@@ -47,13 +47,21 @@ def mode_table(modes: Modes) -> str:
     return aligned(list(zip(*cells, strict=True)))
 
 
+def band_of(modes: Modes) -> str:
+    """The words that limit a claim to the frequencies that were searched, if not all were."""
+    top = modes.max_frequency
+    return f" up to {top:.5g} rad/s ({top / (2 * np.pi):.5g} Hz)" if top < np.inf else ""
+
+
 def search_summary(modes: Modes) -> str:
     work = [counted(len(modes), "mode")]
     if modes.omega:
         work.append(f"harmonics up to {modes.harmonics}")
     if modes.solves:
         work += [counted(modes.iterations, "iteration"), counted(modes.solves, "solve")]
-    status = "Complete" if modes.complete else "May be incomplete"
+    if modes.route:
+        work.append(f"by the {modes.route} route")
+    status = f"Complete{band_of(modes)}" if modes.complete else "May be incomplete"
     evidence = f": {in_terms_of_options(modes.evidence)}" if modes.evidence else "."
     return f"{', '.join(work)}.\n{textwrap.fill(status + evidence, WIDTH)}"
 
@@ -73,5 +81,7 @@ def mode_record(modes: Modes) -> dict[str, Any]:
         "iterations": modes.iterations,
         "solves": modes.solves,
         "complete": modes.complete,
+        "max_frequency": modes.max_frequency,
+        "route": modes.route or None,
         "evidence": modes.evidence,
     }

@@ -40,6 +40,7 @@ def add_search_options(parser: argparse.ArgumentParser, count: int, also: str = 
     search.add_argument(
         "--harmonics", type=values.harmonics, default="auto", metavar="N", help="default: auto"
     )
+    add_band_option(search)
     results = add_report_options(parser, "the exponents and multipliers")
     results.add_argument("--save", metavar="FILE", help="save the modes and their eigenfunctions")
     results.add_argument("--paraview", metavar="FILE", help="write the mode shapes (.pvd)")
@@ -47,6 +48,15 @@ def add_search_options(parser: argparse.ArgumentParser, count: int, also: str = 
     mesh.add_argument("--grid", type=values.grid, help="for --paraview: lengths such as 100x80")
     mesh.add_argument("--mesh", metavar="FILE", help="or an .npz file with points, and cells")
     return search
+
+
+def add_band_option(group: Any) -> None:
+    group.add_argument(
+        "--max-frequency",
+        type=values.positive,
+        metavar="W",
+        help="only frequencies up to W rad/s matter",
+    )
 
 
 def search_and_deliver(

@@ -14,7 +14,7 @@ from ltpfloq.system.ltp_system import LTPSystem
 
 STEERING = (
     *("count", "all", "tol", "harmonics", "dominance", "method"),
-    *("shift", "solver", "max_iterations", "checkpoint"),
+    *("shift", "solver", "max_iterations", "checkpoint", "max_frequency"),
 )
 
 
@@ -22,7 +22,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     search = add_search_options(parser, count=10, also=", saved modes")
     search.add_argument("--dominance", choices=MEASURES, default="energy", help="default: energy")
     search.add_argument(
-        "--method", default="auto", help="auto, sadpa or dpa; with --all: auto, hill or monodromy"
+        "--method",
+        default="auto",
+        help="auto, dense, projection, sadpa or dpa; with --all: auto, hill or monodromy",
     )
     search.add_argument(
         "--shift", action="append", type=values.shift, help="where to start; may be repeated"
@@ -40,9 +42,12 @@ def run(options: argparse.Namespace, console: Console) -> None:
         "solver": options.solver,
         "max_iterations": options.max_iterations,
         "checkpoint": options.checkpoint,
+        "max_frequency": options.max_frequency,
     }
     if options.all and any(iterative.values()):
-        raise InputError("--all takes no --shift, --solver, --max-iterations or --checkpoint")
+        raise InputError(
+            "--all takes no --shift, --solver, --max-iterations, --checkpoint or --max-frequency"
+        )
 
     def search(system: LTPSystem) -> Modes:
         if options.all:

@@ -11,6 +11,7 @@ from ltpfloq import plots
 from ltpfloq.cli import sources, values
 from ltpfloq.cli.console import Console, aligned
 from ltpfloq.cli.destinations import add_report_options, check_destinations, write_figure
+from ltpfloq.cli.mode_search import add_band_option
 from ltpfloq.errors import InputError
 from ltpfloq.modes.result import Modes
 from ltpfloq.reduction.diagnosis import Diagnosis
@@ -31,6 +32,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     size.add_argument("--order", type=values.count, help="its number of states")
     size.add_argument("--error", type=values.fraction, help="or the relative peak error to meet")
     group.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
+    add_band_option(group)
     group.add_argument("--modes", metavar="FILE", help="saved modes to keep exactly")
     group.add_argument(
         "--diagnose", action="store_true", help="say whether modal truncation suits the system"
@@ -46,6 +48,8 @@ def run(options: argparse.Namespace, console: Console) -> int:
     sized = options.order or options.error or options.modes
     if not sized and (options.output or not options.diagnose):
         raise InputError("give --order, --error or --modes to set the model's size")
+    if not sized and options.max_frequency:
+        raise InputError("--max-frequency is for a model, and --diagnose alone builds none")
     check_destinations(options, console)
     system = sources.read_system(options, console)
     record: dict[str, Any] = {"n": system.n, "omega": system.omega}
@@ -79,6 +83,7 @@ def _reduced(system: LTPSystem, options: argparse.Namespace, console: Console) -
         modes=modes,
         method=options.method,
         solver=options.solver,
+        max_frequency=options.max_frequency,
     )
     if options.output:
         write = model.to_mat if options.output.lower().endswith(".mat") else model.save

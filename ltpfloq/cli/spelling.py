@@ -13,6 +13,7 @@ _RULES = (
     (rf"""(?<= )({_OPTIONS})=['"]([\w-]+)['"]""", r"--\1 \2"),
     (rf"(?<= )({_OPTIONS})=(?=$|[\s,;.)](?!\d))", r"--\1"),
     (r"(?<= )max_iterations\b", "--max-iterations"),
+    (r"(?<= )max_frequency\b(?:=(?=$|[\s,;.)](?!\d)))?", "--max-frequency"),
     (r"\b(loosen|lower|larger) (tol|count)\b", r"\1 --\2"),
     (r"\bgive shifts\b", "give --shift"),
     (r", and are in \.modes", ""),

@@ -6,22 +6,25 @@ import numpy as np
 
 import ltpfloq as lf
 from ltpfloq.cli.console import Console
-from ltpfloq.cli.mode_report import mode_record, mode_table, search_summary
+from ltpfloq.cli.mode_report import band_of, mode_record, mode_table, search_summary
 from ltpfloq.cli.mode_search import add_search_options, search_and_deliver
 from ltpfloq.errors import InputError
 from ltpfloq.modes.result import UNSTABLE, Modes
 from ltpfloq.system.ltp_system import LTPSystem
 
 UNDECIDED = "undecided"
+METHODS = ("auto", "dense", "projection", "period-map", "cayley")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    add_search_options(parser, count=6)
+    search = add_search_options(parser, count=6)
+    search.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
-    if options.all and options.solver:
-        raise InputError("--all takes no --solver")
+    if options.all and (options.solver or options.max_frequency or options.method != "auto"):
+        raise InputError("--all takes no --solver, --method or --max-frequency")
+    steering = {name: getattr(options, name) for name in ("solver", "method", "max_frequency")}
     shared = {"tol": options.tol, "harmonics": options.harmonics}
     finished: list[Modes] = []
 
@@ -30,7 +33,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             # Without ports, the dense modes come rightmost first.
             modes = lf.all_modes(LTPSystem._of(system._core.with_ports(None, None)), **shared)
         else:
-            modes = lf.rightmost_modes(system, count=options.count, solver=options.solver, **shared)
+            modes = lf.rightmost_modes(system, count=options.count, **steering, **shared)
         finished.append(modes)
         return modes
 
@@ -45,11 +48,13 @@ def run(options: argparse.Namespace, console: Console) -> None:
 
 
 def _verdict_line(modes: Modes, verdict: str) -> str:
+    band = "" if verdict == UNSTABLE else band_of(modes)
     if not len(modes):
-        return f"Verdict: {verdict}. The system has no finite exponent."
+        where = " there" if band else ""
+        return f"Verdict: {verdict}{band}. The system has no finite exponent{where}."
     worst = np.argmax(modes.exponents.real)
     doubt = "" if modes.complete or verdict == UNSTABLE else " A mode further right may be missing."
     return (
-        f"Verdict: {verdict}. The largest real part is {modes.exponents[worst].real:.6g} "
+        f"Verdict: {verdict}{band}. The largest real part is {modes.exponents[worst].real:.6g} "
         f"+/- {modes.errors[worst]:.0e}.{doubt}"
     )

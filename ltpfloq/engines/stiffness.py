@@ -62,7 +62,8 @@ def stiffness_solver(
             if choice.method or engine.customised(choice.options) or "gamg" not in engine.methods:
                 raise
             logging.getLogger("ltpfloq").info("%s; using multigrid", str(error).partition(";")[0])
-            return multigrid()
+    if inner is None:
+        return multigrid()  # only now, since the error's traceback held copies of the matrix
     if inner.exact:
         return inner
     return KrylovInverse(engine, matrix, choice, inner, partial(factors, None), False, _LOOSE)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from elastic_block import elastic_block, structure
-from scipy.sparse.linalg import splu, spsolve
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import eigsh, splu, spsolve
 
 import ltpfloq as lf
 from ltpfloq.engines.selection import select_engine
@@ -154,3 +155,23 @@ def test_check_solver_covers_the_stiffness(engine):
     assert "on the stiffness its adjoint is off" in report.problems[0]
     with pytest.raises(lf.InputError, match="second-order"):
         lf.check_solver(lf.LTPSystem(-K, engine=engine), Displacements())
+
+
+@pytest.mark.parametrize("solver", [None, "gamg", FirstOrder, Displacements])
+def test_every_solver_gives_the_same_growth(petsc, solver):
+    """All matrices share their modes, so the first one obeys a damped Mathieu equation."""
+    mass, stiffness, motions = elastic_block((20, 2, 3))
+    w = eigsh(stiffness.tocsc(), 1, mass.tocsc(), sigma=0, v0=motions[:, 1])[0][0] ** 0.5
+
+    def mathieu(t, x):
+        return np.r_[x[2:], -0.02 * x[2:] - (1 + 0.2 * np.cos(2 * t)) * x[:2]]
+
+    end = solve_ivp(mathieu, (0, np.pi), [1, 0, 0, 1], rtol=1e-11, atol=1e-13).y[:, -1]
+    growth = w * np.log(abs(np.linalg.eigvals(end.reshape(2, 2))).max()) / np.pi
+    pulsing = [stiffness, (0.2 * stiffness, lambda t: np.cos(2 * w * t))]
+    system = lf.LTPSystem.second_order(
+        mass, 0.02 / w * stiffness, pulsing, omega=2 * w, rigid_motions=motions
+    )
+    modes = lf.rightmost_modes(system, count=1, solver=solver() if callable(solver) else solver)
+    assert modes.route == "projection"
+    assert modes.exponents[0].real == pytest.approx(growth, rel=1e-7)
