@@ -47,12 +47,20 @@ class ErrorMeter:
 
     The grids are dyadic, so that those for different models share their points and the reference
     is evaluated once at each. Where evaluating is `cheap`, the grid is finer. Only
-    frequencies |ν| ≤ `band` count.
+    frequencies |ν| ≤ `band` count. If the responses give `all_poles` that matter, and exactly,
+    the stretches between the peaks need few points.
     """
 
-    def __init__(self, reference: Response, real: bool, cheap: bool, band: float = np.inf) -> None:
+    def __init__(
+        self,
+        reference: Response,
+        real: bool,
+        cheap: bool,
+        band: float = np.inf,
+        all_poles: bool = False,
+    ) -> None:
         self.reference, self._real, self.cheap = reference, real, cheap
-        self.band = band
+        self.band, self._all_poles = band, all_poles
         #: The frequencies at which the last few errors peaked.
         self.worst: list[float] = []
 
@@ -98,10 +106,18 @@ class ErrorMeter:
     def _resolving(self, poles: Array) -> Array:
         reach = 2.0 ** np.ceil(np.log2(4 * np.abs(poles).max(initial=0.0) or 1.0))
         reach = min(reach, self.band)
+        beside = np.zeros(0)
+        if self._all_poles and not self.cheap:
+            spacing = 2.0 ** np.floor(np.log2(np.abs(poles.real) + 1e-15 * np.abs(poles)))[:, None]
+            beside = np.ravel(
+                spacing * (np.round(poles.imag[:, None] / spacing) + np.arange(-2, 3))
+            )
+            beside = beside[(np.abs(beside) <= reach) & ((beside >= 0) | (not self._real))]
+            poles = -np.abs(poles) / 2 + 1j * poles.imag
         grid = resolving_grid(
             poles, 0.0 if self._real else -reach, reach, 0.5 if self.cheap else 1.5
         )
-        return np.union1d(grid, [0.0])
+        return np.union1d(grid, np.r_[0.0, beside])
 
     def _highest(
         self, gain: Callable[[Array], Array], grid: Array, enough: float = np.inf

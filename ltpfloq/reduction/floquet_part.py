@@ -37,13 +37,14 @@ from ltpfloq.system.waveforms import MAX_HARMONIC
 
 #: The damping ratio below which a mode rings: it lasts for more than a cycle and a half.
 RINGING = 0.1
-# A peak is right to `tol` if its frequency is to tol × ζ; this allows for ζ down to 1e-5.
-_MODE_TOLERANCE = 1e-9
 # A block with a larger residual is only an estimate, and is left to the remainder.
-_RESOLVED = 1e-4
+_RESOLVED, _FINEST_MODES = 1e-4, 1e-10
 # The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
 _SHARE = 0.1
 _PROBED_PEAKS = 4
+_FIRST_COUNT = 12
+# Above this remainder, a sum of modes that cancel may get worse before it gets better.
+_CONVERGING = 1e-2
 # The factor by which the modulation may raise a frequency of the mean, beside two harmonics.
 _DRIFT = 1.2
 # Operations: some twenty seconds.
@@ -116,7 +117,7 @@ class FloquetPart:
         self._importance[~_unmatched(self._mean.exponents, lasting)] = np.inf
         self._count, self._tol, self._exhausted = 0, np.inf, False
         self._blocks: list[ModeBlock] = []
-        self.remainder = np.inf
+        self.remainder = self._mode_tol = np.inf
         self.tighten(tol)
 
     def tighten(self, tol: float) -> None:
@@ -124,13 +125,19 @@ class FloquetPart:
         if tol >= self._tol:
             return
         self._tol = tol
-        if self._blocks:
+        if tol < self._mode_tol * 10 and self._mode_tol > _FINEST_MODES:
+            count, self._count = self._count, 0
+            self._mode_tol = float(np.clip(tol / 100, _FINEST_MODES, 1e-6))
+            self._resolve(count)
+        elif self._blocks:
             self._adopt()
         while self.remainder > tol and not self._exhausted:
             before, wanted = self.remainder, self._forecast_count()
             forecast = wanted > self._count
-            self._resolve(wanted if forecast else 2 * self._count)
-            self._exhausted |= not forecast and self.remainder > 0.7 * before
+            # Under strong modulation the mean misjudges the peak, which the first modes correct.
+            most = max(_FIRST_COUNT + len(self._lasting), 3 * self._count)
+            self._resolve(min(wanted, most) if forecast else 2 * self._count)
+            self._exhausted |= not forecast and 0.7 * before < self.remainder < _CONVERGING
 
     def _resolve(self, count: int) -> None:
         """Resolve this many modes; if that is too much work, fewer, and then no more."""
@@ -144,7 +151,7 @@ class FloquetPart:
             try:
                 blocks = floquet_blocks(
                     small,
-                    _MODE_TOLERANCE,
+                    self._mode_tol,
                     count=max(count, int(within)) if self._band < np.inf else count,
                     most_work=_MAX_WORK,
                     max_frequency=top if top < frequencies.max() else np.inf,
@@ -223,7 +230,7 @@ class FloquetPart:
             self._model = model = model._replace(D=doubled(self._D) if model.doubled else self._D)
 
         self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
-        self.meter = ErrorMeter(self.response, small.real, _is_cheap(model), band)
+        self.meter = ErrorMeter(self.response, small.real, _is_cheap(model), band, all_poles=True)
         tall = Sidebands(model, band).highest(0.2 * scale)
         self.peak = self.meter.peak(tall) or float(np.finfo(float).tiny)
         unseen = max(self._sharp_peaks([*lasting, *others], growing), dropped)
@@ -233,17 +240,23 @@ class FloquetPart:
 
     def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float, float]:
         """The blocks that add to the PHV, most first; about its peak; and what the others add."""
-        units = ranked(self._small, blocks, "dominance")
-        peaks, bounds = np.zeros((2, len(units)))
-        for i, unit in enumerate(units):
-            model = modal_model(self._small, unit.blocks, feedthrough=Feedthrough(self._small.D))
+        units, direct = ranked(self._small, blocks, "dominance"), Feedthrough(0 * self._small.D)
+        models = [modal_model(self._small, unit.blocks, feedthrough=direct) for unit in units]
+        (peaks, bounds), tops = np.zeros((2, len(units))), [np.zeros(1)]
+        for i, (unit, model) in enumerate(zip(units, models, strict=True)):
             sidebands = Sidebands(model, self._band)
             # Where a mode grows and decays within the period, its sidebands overstate it.
             peaks[i] = min(unit.dominance or np.inf, sidebands.heights.max())
             bounds[i] = min(2 * unit.dominance or np.inf, sidebands.bounds().sum())
             if self._band < np.inf:
                 bounds[i] = _variation(model, sidebands.highest(0.0).imag, self._band)
-        scale, weakest = float(peaks.max(initial=0.0)), np.argsort(bounds)
+            tops += [sidebands.highest(0.0, 2).imag] if i < 2 * _PROBED_PEAKS else []
+        # Modes may cancel, so the peak is that of their sum.
+        frequencies = np.unique(np.clip(np.concatenate(tops), -self._band, self._band))
+        total = Superposed(
+            [model._transfer() for model in [self._modal([], self._small.D), *models]]
+        )
+        scale, weakest = float(phv_gain(total.values(frequencies)).max()), np.argsort(bounds)
         dropped = weakest[np.cumsum(bounds[weakest]) <= _SHARE * self._tol * scale]
         kept = [b for i in weakest[len(dropped) :][::-1] for b in units[i].blocks]
         return kept, scale, float(np.minimum(peaks, bounds)[dropped].max(initial=0.0))
