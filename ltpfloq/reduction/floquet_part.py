@@ -20,7 +20,9 @@ from ltpfloq.analysis.series import added, doubled
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.dense.floquet import TooLargeError, floquet_blocks
+from ltpfloq.dense.slow_modes import SlowModes
 from ltpfloq.dense.sweep import dense_terms
+from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance
 from ltpfloq.modes.ranking import leading, ranked
@@ -108,8 +110,15 @@ class FloquetPart:
         tol: float,
         band: float,
         keep_bases: bool,
+        structure: bool,
     ) -> None:
-        """`lasting` are the blocks of the full system that are to be left out."""
+        """`lasting` are the blocks of the full system that are to be left out.
+
+        A `structure` has Floquet modes near those of its mean, and fast ones that are dear to step.
+        """
+        smooth = not (small.rough or small.time_invariant)
+        self._by_newton = structure and smooth and small.n > _FIRST_COUNT
+        self._slow: SlowModes | None = None
         self._small, self._lasting, self._band = small, lasting, band
         self._keep_bases = keep_bases
         self._mean = mean_modes(small)
@@ -128,6 +137,8 @@ class FloquetPart:
         if tol < self._mode_tol * 10 and self._mode_tol > _FINEST_MODES:
             count, self._count = self._count, 0
             self._mode_tol = float(np.clip(tol / 100, _FINEST_MODES, 1e-6))
+            if self._by_newton:
+                self._slow = SlowModes(self._small, self._mode_tol / 10)
             self._resolve(count)
         elif self._blocks:
             self._adopt()
@@ -141,21 +152,10 @@ class FloquetPart:
 
     def _resolve(self, count: int) -> None:
         """Resolve this many modes; if that is too much work, fewer, and then no more."""
-        small, (exponents, heights) = self._small, self._mean
+        small = self._small
         while (count := min(count, small.n)) > self._count:
-            wanted = np.argsort(-self._importance, kind="stable")[:count]
-            # The steps need follow no faster oscillation than those of the wanted modes.
-            frequencies = np.abs(exponents.imag)
-            top = _DRIFT * frequencies[wanted].max() + 2 * small.omega
-            within = np.count_nonzero((frequencies <= top) & (heights >= heights[wanted].min()))
             try:
-                blocks = floquet_blocks(
-                    small,
-                    self._mode_tol,
-                    count=max(count, int(within)) if self._band < np.inf else count,
-                    most_work=_MAX_WORK,
-                    max_frequency=top if top < frequencies.max() else np.inf,
-                ).blocks
+                blocks = self._dominant(count)
             except TooLargeError:
                 if count <= 2 and not self._blocks:
                     raise
@@ -169,6 +169,28 @@ class FloquetPart:
                 "%d of %d modes resolved: remainder %.1e", resolved, small.n, self.remainder
             )
             self._exhausted |= max(count, resolved) == small.n
+
+    def _dominant(self, count: int) -> list[ModeBlock]:
+        """The modes that stand for the `count` most important ones of the mean."""
+        small, (exponents, heights) = self._small, self._mean
+        wanted = np.argsort(-self._importance, kind="stable")[:count]
+        # No faster oscillation need be followed than those of the wanted modes.
+        frequencies = np.abs(exponents.imag)
+        top = _DRIFT * frequencies[wanted].max() + 2 * small.omega
+        if self._band < np.inf:
+            rivals = (frequencies <= top) & (heights >= heights[wanted].min())
+            count = max(count, int(np.count_nonzero(rivals)))
+        if self._slow is not None:
+            rate = _DRIFT * np.abs(exponents[wanted]).max() + 2 * small.omega
+            try:
+                return self._slow.dominant(count, rate, _DRIFT * -exponents[wanted].real.min())
+            except (ConvergenceError, np.linalg.LinAlgError) as failure:
+                logging.getLogger("ltpfloq").info("%s; stepping all states", failure)
+                self._slow = None
+        band = top if top < frequencies.max() else np.inf
+        return floquet_blocks(
+            small, self._mode_tol, count=count, most_work=_MAX_WORK, max_frequency=band
+        ).blocks
 
     def search(self, kept: Sequence[ModeBlock], beside: Sequence[Response]) -> ConstantBalancing:
         """The balanced truncations of all but the `kept` modes, whose responses are `beside`."""

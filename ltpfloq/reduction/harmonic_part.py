@@ -16,6 +16,7 @@ import scipy.linalg
 from ltpfloq.analysis.series import added, trimmed
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.dense.floquet import floquet_blocks
+from ltpfloq.dense.slow_modes import invariant_part
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.reduction.dense_response import DenseResponse
@@ -205,13 +206,6 @@ def _stable_part(
         return empty, (nothing, nothing)
     if depth(dense.A) or dense.mean_eigenvalues.real.max() < 0:
         return dense, None
-    T, Q, count = scipy.linalg.schur(dense.mean, sort="lhp")
-    first, second = slice(count), slice(count, None)
-    coupling = np.zeros((count, len(T) - count))
-    if coupling.size:
-        coupling = scipy.linalg.solve_sylvester(
-            T[first, first], -T[second, second], T[first, second]
-        )
-    right, left = Q[:, first], Q[:, first] + Q[:, second] @ adjoint(coupling)
+    T, right, left = invariant_part(dense.mean, lambda z: z.real < 0)
     B, C = np.tensordot(adjoint(left), dense.B, 1), matrix_product(dense.C, right[..., None])
-    return replace(dense, A=T[first, first, None] + 0j, B=B, C=C), (right, left)
+    return replace(dense, A=T[..., None] + 0j, B=B, C=C), (right, left)

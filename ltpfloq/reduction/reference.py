@@ -241,7 +241,10 @@ class Reference:
         if self._in_floquet:
             try:
                 return self._or_harmonic(
-                    FloquetPart(small, self._lasting, tol, self._band, self._keep_bases), tol
+                    FloquetPart(
+                        small, self._lasting, tol, self._band, self._keep_bases, self._fields == 2
+                    ),
+                    tol,
                 )
             except (LTPError, np.linalg.LinAlgError):
                 self._in_floquet = False

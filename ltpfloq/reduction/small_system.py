@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ltpfloq.analysis.series import added, doubled, halved, stacked, trimmed
+from ltpfloq.dense.slow_modes import projected_on
 from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.engines.protocols import Engine
 from ltpfloq.errors import ConvergenceError
@@ -20,11 +21,10 @@ from ltpfloq.reduction.dense_system import (
 )
 from ltpfloq.reduction.standard_form import MAX_HARMONICS, harmonics_of_terms, standard_form
 from ltpfloq.routes.projection.response_basis import ResponseBasis
-from ltpfloq.system.arrays import EPSILON, Array, hermitian
-from ltpfloq.system.coefficient import Coefficient, Port
+from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.coefficient import Port
 from ltpfloq.system.harmonics import depth, shifted
 from ltpfloq.system.layout import Layout
-from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
 Map = Callable[[Array], Array]
@@ -67,7 +67,8 @@ def projected_system(system: PeriodicSystem, basis: ResponseBasis, tol: float) -
     team, small = system.team, basis.small
     turn = None if system.fields == 2 else team.on_root(lambda: _grading(small, tol))
     if turn is not None:
-        small = _projected_again(system, small, basis.lift(turn), basis.lift(turn, left=True))
+        # Turning the small system itself would keep its rounding.
+        small = projected_on(system, basis.lift(turn), basis.lift(turn, left=True))
 
     def lift(series: Array, left: bool = False) -> Array:
         coordinates = series.swapaxes(0, 1)
@@ -86,25 +87,6 @@ def _grading(small: PeriodicSystem, tol: float) -> Array | None:
         np.linalg.solve(dense_terms(small.E)[0], dense_terms(small.A)[0])
     )
     return axes.conj().T if rates[0] * EPSILON > 0.01 * tol * rates[-1] else None
-
-
-def _projected_again(
-    system: PeriodicSystem, small: PeriodicSystem, V: Array, W: Array
-) -> PeriodicSystem:
-    """The projection on these local columns: turning `small` itself would keep its rounding."""
-    team = system.team
-
-    def square(M: Coefficient) -> Coefficient:
-        terms = [team.sum(hermitian(W) @ term.apply(V)) for term in M.terms]
-        return Coefficient([DenseMatrix(small.layout, term) for term in terms], M.waveforms)
-
-    B, C = (
-        Port(team.sum(hermitian(side) @ port.terms), port.waveforms)
-        for side, port in zip((W, V), system.ports, strict=True)
-    )
-    return replace(
-        small, A=square(system.A), E=small.E if small.unit_mass else square(system.E), B=B, C=C
-    )
 
 
 def _without_mass(small: PeriodicSystem, series: Array) -> Array:
