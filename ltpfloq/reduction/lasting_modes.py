@@ -19,6 +19,8 @@ from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
 
 MODE_TOLERANCE = 1e-8
+# Enough to show that the rightmost mode decays; one that may not is then found in full.
+_VERDICT_TOLERANCE = 1e-5
 # The square root of the tolerance: how far it lets a defective pair's exponents move.
 _SAME_EXPONENT = 1e-4
 
@@ -53,18 +55,17 @@ def lasting_blocks(
         return []
     if system.time_invariant and (everything := all_blocks()) is not None:
         return [b for b in everything if is_lasting(system, b) and in_band(b, band)]
-    count, public = 1, LTPSystem._of(system)
+    count, tol, public = 1, _VERDICT_TOLERANCE, LTPSystem._of(system)
     while True:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", AccuracyWarning)
-            modes = rightmost_modes(
-                public, count, tol=MODE_TOLERANCE, solver=solver, **band_keyword(band)
-            )
+            modes = rightmost_modes(public, count, tol=tol, solver=solver, **band_keyword(band))
         lasting = [block for block in modes._blocks if is_lasting(system, block)]
         found = sum(block.size for block in lasting)
-        if found < count or found < len(modes) or found == system.n:
+        last = found < count or found < len(modes) or found == system.n
+        if not found or (last and tol == MODE_TOLERANCE):
             break
-        count = 2 * found + 1
+        count, tol = min(2 * found + 1, system.n), MODE_TOLERANCE
     # The last search repeats whatever was said of the earlier ones and still holds. The accuracy
     # of modes that are not kept is of no concern.
     for item in said:
