@@ -28,7 +28,7 @@ from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
 
-_MAX_STEPS, _MAX_HARMONICS = 1024, 96
+_MAX_STEPS, _MAX_HARMONICS = 128, 96
 
 
 class SlowModes:
@@ -48,7 +48,7 @@ class SlowModes:
         E, A = (dense_terms(M)[0] for M in (system.E, system.A))
         _, V, W = invariant_part(np.linalg.solve(E, A), lambda z: abs(z) <= rate)
         W = np.linalg.solve(hermitian(E), W)
-        # Fewer steps would alias a mode with the mirror image of another.
+        # Aliasing couples modes by about 1/steps of the modulation, which Newton's method undoes.
         steps = 2.5 * rate / system.omega + 4 * system.bandwidth
         steps = int(2 ** np.ceil(np.log2(np.clip(steps, 32, _MAX_STEPS))))
         spectrum = CoarseSpectrum(projected_on(system, V, W), steps, horizon=decay)

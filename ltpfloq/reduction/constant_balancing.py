@@ -36,7 +36,8 @@ _GRAMIAN_DEPTH = 256
 class ConstantBalancing:
     """Truncates `rest`, which with the responses `beside` it is what `meter` measures against.
 
-    Its modes come most important first. Errors are relative to `peak`. Sidebands lower than `floor` are not looked at.
+    Its modes come most important first. Errors are relative to `peak`. Sidebands lower than
+    `floor` are not looked at.
     """
 
     def __init__(

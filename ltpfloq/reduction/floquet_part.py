@@ -111,16 +111,18 @@ class FloquetPart:
         band: float,
         keep_bases: bool,
         structure: bool,
+        checked: bool = True,
     ) -> None:
         """`lasting` are the blocks of the full system that are to be left out.
 
         A `structure` has Floquet modes near those of its mean, and fast ones that are dear to step.
+        If it is not `checked`, the mean's forecast alone says how many modes are enough.
         """
         smooth = not (small.rough or small.time_invariant)
         self._by_newton = structure and smooth and small.n > _FIRST_COUNT
         self._slow: SlowModes | None = None
         self._small, self._lasting, self._band = small, lasting, band
-        self._keep_bases = keep_bases
+        self._keep_bases, self._checked = keep_bases, checked
         self._mean = mean_modes(small)
         self._importance = self._mean.within(band)
         self._importance[~_unmatched(self._mean.exponents, lasting)] = np.inf
@@ -128,6 +130,11 @@ class FloquetPart:
         self._blocks: list[ModeBlock] = []
         self.remainder = self._mode_tol = np.inf
         self.tighten(tol)
+
+    @property
+    def error(self) -> float:
+        """The remainder and the harmonics cut off, which peak at different frequencies."""
+        return float(np.hypot(self.remainder, self._cut))
 
     def tighten(self, tol: float) -> None:
         """Resolve more modes until the remainder is below `tol`, or they no longer lessen it."""
@@ -142,13 +149,20 @@ class FloquetPart:
             self._resolve(count)
         elif self._blocks:
             self._adopt()
-        while self.remainder > tol and not self._exhausted:
+        while not self._exhausted:
+            if self.remainder <= tol:
+                self._probe()
+            if self.remainder <= tol:
+                break
             before, wanted = self.remainder, self._forecast_count()
             forecast = wanted > self._count
             # Under strong modulation the mean misjudges the peak, which the first modes correct.
             most = max(_FIRST_COUNT + len(self._lasting), 3 * self._count)
             self._resolve(min(wanted, most) if forecast else 2 * self._count)
+            if not forecast:
+                self._probe()
             self._exhausted |= not forecast and 0.7 * before < self.remainder < _CONVERGING
+        self._probe()
 
     def _resolve(self, count: int) -> None:
         """Resolve this many modes; if that is too much work, fewer, and then no more."""
@@ -243,22 +257,27 @@ class FloquetPart:
         self._negligible, self._D = 0.0 if _is_cheap(whole) else _SHARE * tol * scale, small.D
         self._model = model = self._lean(whole)
 
-        points = self._probes(lasting)
-        left_out = self._left_out(points, self._modal(lasting, 0 * small.D), scale)
+        self._left_aside = lasting
         if band < np.inf:
             # Within a band, the modes far above it act as a feedthrough.
-            static = as_feedthrough(left_out[0], small.real)
-            self._D, left_out = added(small.D, static), added(left_out, -static)
+            static = self._left_out(self._probes()[:1], scale)[0]
+            self._D = added(small.D, as_feedthrough(static, small.real))
             self._model = model = model._replace(D=doubled(self._D) if model.doubled else self._D)
 
         self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
         self.meter = ErrorMeter(self.response, small.real, _is_cheap(model), band, all_poles=True)
         tall = Sidebands(model, band).highest(0.2 * scale)
         self.peak = self.meter.peak(tall) or float(np.finfo(float).tiny)
-        unseen = max(self._sharp_peaks([*lasting, *others], growing), dropped)
-        self.remainder = max(float(phv_gain(left_out).max()), unseen) / self.peak
-        # The two peak at different frequencies.
-        self.error = float(np.hypot(self.remainder, _cut_off(whole, model, band) / self.peak))
+        self._cut = _cut_off(whole, model, band) / self.peak
+        self.remainder = max(self._sharp_peaks([*lasting, *others], growing), dropped) / self.peak
+        self._probed = False
+
+    def _probe(self) -> None:
+        """Hold the response to true solves, which see broad modes and any fault in the others."""
+        if self._checked and not self._probed:
+            left_out = phv_gain(self._left_out(self._probes(), self.peak))
+            self.remainder = max(self.remainder, float(left_out.max()) / self.peak)
+            self._probed = True
 
     def _significant(self, blocks: Sequence[ModeBlock]) -> tuple[list[ModeBlock], float, float]:
         """The blocks that add to the PHV, most first; about its peak; and what the others add."""
@@ -283,7 +302,7 @@ class FloquetPart:
         kept = [b for i in weakest[len(dropped) :][::-1] for b in units[i].blocks]
         return kept, scale, float(np.minimum(peaks, bounds)[dropped].max(initial=0.0))
 
-    def _probes(self, lasting: Sequence[ModeBlock]) -> Array:
+    def _probes(self) -> Array:
         """Frequencies, from zero up, at the highest peaks and on a ladder across the modes."""
         small, poles = self._small, Sidebands(self._model, self._band)
         tops = poles.highest(0.0, 1)[: 2 * _PROBED_PEAKS].imag
@@ -293,14 +312,15 @@ class FloquetPart:
         frequencies = np.r_[0.0, np.unique(np.clip(ladder, -self._band, self._band))]
         # Beside a neutral pole, the rounding of its peak would pass for a remainder.
         step = 0.1 * min(rates.min(), self._band)
-        for exponent in (z for block in lasting for z in block.exponents):
+        for exponent in (z for block in self._left_aside for z in block.exponents):
             frequencies += step * (
                 family_distance(1j * frequencies, exponent, small.omega) < step / 2
             )
         return np.asarray(frequencies)
 
-    def _left_out(self, frequencies: Array, lasting: ReducedModel, scale: float) -> Array:
+    def _left_out(self, frequencies: Array, scale: float) -> Array:
         """The true PHV less that of the resolved modes."""
+        lasting = self._modal(self._left_aside, 0 * self._small.D)
         modal = Superposed([self._model._transfer(), lasting._transfer()]).values(frequencies)
         largest = float(phv_gain(modal).max())
         tol = float(np.clip(_SHARE * self._tol * scale / (largest or 1.0), 1e-13, 1e-4))

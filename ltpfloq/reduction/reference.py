@@ -191,7 +191,9 @@ class Reference:
         else:
             basis.grow(min(300 * goal, 0.1))
             self._adopt(projected_system(system, basis, tol), tol, measured=False)
-            self._basis_doubt, target = basis.doubt, basis.doubt / 10
+            # A round adds several vectors to a structure's basis, and its doubt is far too large.
+            fall = 2 if self._fields == 2 else 10
+            self._basis_doubt, target = basis.doubt, basis.doubt / fall
         older = [self._part] if team.rank == 0 else []
         basis.grow(target)
         self._adopt(projected_system(system, basis, tol), tol)
@@ -216,7 +218,7 @@ class Reference:
 
     def _adopt(self, small: SmallSystem, tol: float, measured: bool = True) -> None:
         self._small = small
-        self._take(lambda: self._stable_part(tol), measured)
+        self._take(lambda: self._stable_part(tol, measured), measured)
 
     def _take(self, make: Callable[[], StablePart], measured: bool = True) -> None:
         """Make the stable part on rank 0, and tell every rank how good it is."""
@@ -227,7 +229,7 @@ class Reference:
 
         self.peak, self._floor, self._noise, self._stable = self._system.team.on_root(work)
 
-    def _stable_part(self, tol: float) -> StablePart:
+    def _stable_part(self, tol: float, measured: bool) -> StablePart:
         """In Floquet coordinates if modes ring or coefficients jump, and otherwise in harmonics."""
         small, full = self._small.periodic, self._system
         assert small is not None
@@ -240,12 +242,13 @@ class Reference:
                 self._in_floquet = (not full.constant or self._band < np.inf) and rings(small)
         if self._in_floquet:
             try:
-                return self._or_harmonic(
-                    FloquetPart(
-                        small, self._lasting, tol, self._band, self._keep_bases, self._fields == 2
-                    ),
-                    tol,
+                # A structure's mean is a good guide, and its first projection only a yardstick.
+                structure = self._fields == 2
+                checked = measured or not structure
+                part = FloquetPart(
+                    small, self._lasting, tol, self._band, self._keep_bases, structure, checked
                 )
+                return self._or_harmonic(part, tol)
             except (LTPError, np.linalg.LinAlgError):
                 self._in_floquet = False
         return HarmonicPart(small, full, self._lasting, tol, self._band)
@@ -261,7 +264,7 @@ class Reference:
         That happens in diffusion, where many broad modes cancel. What a structure's modes leave
         out rings faster still, and no time grid would resolve it.
         """
-        if part.remainder <= MARGIN / 2 * tol or self._fields == 2:
+        if self._fields == 2 or part.remainder <= MARGIN / 2 * tol:
             return part
         assert self._small.periodic is not None
         small = replace(self._small.periodic, D=self._D)
