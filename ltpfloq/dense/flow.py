@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from ltpfloq.dense.pencil import eigenvalues, eigenvectors
 from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.modes import panels
 from ltpfloq.system import harmonics
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.periodic import PeriodicSystem
 
 _PHASES = 8
@@ -97,15 +97,18 @@ class SystemFlow:
         """Solutions and their duals at the times, as p and q of the system."""
         if not self.system.unit_mass:
             if self.system.E.constant:
-                left = panels.mixed(self._inverse_mass, left)
+                left = panels.along_time(self._inverse_mass, left.swapaxes(-1, -2)).swapaxes(-1, -2)
             else:
                 pairs = zip(times, left, strict=True)
                 left = np.array([np.linalg.solve(_adjoints(self.mass(t)), y) for t, y in pairs])
         return right * self.scales[:, None], left / self.scales[:, None]
 
     @cached_property
-    def _inverse_mass(self) -> Array:
-        return np.linalg.inv(_adjoints(self._E[0]))
+    def _inverse_mass(self) -> Array | Sparse:
+        inverse = np.linalg.inv(_adjoints(self._E[0]))
+        return (
+            sparse.csr_matrix(inverse) if 10 * np.count_nonzero(inverse) < inverse.size else inverse
+        )
 
     @property
     def highest_harmonic(self) -> int:

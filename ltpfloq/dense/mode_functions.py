@@ -19,13 +19,15 @@ from ltpfloq.modes.triangular import triangular_form
 from ltpfloq.modes.verification import measured
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.coefficient import Coefficient
+from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import MAX_HARMONIC
 
 # Harmonics hold a function to rounding of its peak, so to twelve digits if it spans four decades.
 _WIDEST_RANGE = np.log(1e4)
 # The harmonics that a block with jumps carries beside its pieces.
-_ROUGH_DEPTH = 64
+_ROUGH_DEPTH = 32
 # Over a period, exponents that differ by less are one repeated exponent.
 _REPEATED = 1e-9
 
@@ -34,6 +36,7 @@ class ModeFunctions:
     """Makes the blocks of one system from solutions on the panels between these edges."""
 
     def __init__(self, system: PeriodicSystem, edges: Array, goal: Goal) -> None:
+        system = replace(system, A=_by_density(system.A), E=_by_density(system.E))
         self._system, self._edges, self._goal = system, edges, goal
         self._residuals = PieceResiduals(system, edges)
         # A panel holds about one turn of a solution, so it has no more harmonics than there are.
@@ -143,7 +146,7 @@ class ModeFunctions:
             )
         if goal.harmonics is None and system.rough:
             return block
-        depth = max(_needed_depth(block.right), _needed_depth(block.left))
+        depth = max(_needed_depth(x, goal.tol / 300) for x in (block.right, block.left))
         block = block.resized(depth if goal.harmonics is None else goal.harmonics)
         block = replace(block, right=block.right.copy(), left=block.left.copy())
         if goal.harmonics is None and wide:
@@ -157,6 +160,16 @@ class ModeFunctions:
         return replace(plain, error=error, model_error=model_error)
 
 
+def _by_density(coefficient: Coefficient) -> Coefficient:
+    """The coefficient with its full terms as arrays, whose products are ten times faster."""
+    terms = [
+        DenseMatrix(term.layout, rows.toarray()) if 10 * rows.nnz > term.layout.n**2 else term
+        for term in coefficient.terms
+        for rows in [term.rows()]
+    ]
+    return Coefficient(terms, coefficient.waveforms)
+
+
 def _small_exponentials(N: Array, times: Array) -> Array:
     """exp(Nt) at each time, for an N whose eigenvalues times t are small."""
     total = term = np.broadcast_to(np.eye(len(N)), (len(times), *N.shape))
@@ -168,9 +181,9 @@ def _small_exponentials(N: Array, times: Array) -> Array:
     return np.asarray(total)
 
 
-def _needed_depth(functions: Array) -> int:
-    """The last harmonic that is neither negligible nor down at the level of the outermost."""
+def _needed_depth(functions: Array, negligible: float) -> int:
+    """The last harmonic that is not both negligible and near the noise in the outer ones."""
     sizes = np.sqrt(squares(functions).sum(axis=0))
     numbers = abs(harmonics.orders(harmonics.depth(functions)))
-    plateau = min(3 * sizes[numbers >= 0.6 * numbers.max()].max(), 1e-11 * sizes.max())
+    plateau = min(30 * sizes[numbers >= 0.6 * numbers.max()].max(), negligible * sizes.max())
     return int(numbers[sizes > max(1e-14 * sizes.max(), plateau)].max(initial=0))

@@ -22,8 +22,10 @@ _ROUNDED = 36.0
 # The gap to the columns that are left out, at which five passes converge.
 _LEAST_GAP = 8.0
 _MAX_PASSES = 8
+# A factor of unit size leaves this much smaller a pivot six digits.
+_LOST = 23.0
 # Multipliers that agree to this share are one repeated multiplier.
-_REPEATED = 1e-10
+REPEATED = 1e-10
 _TINY = 1e-280
 
 
@@ -66,23 +68,33 @@ class PeriodicSchur:
     Args:
         groups: A label for each state; states with different labels are not coupled.
         width: The span of logarithms taken from one eigenproblem, which loses exp(width / 2).
+        floor: With it, `count` shrinks to the eigenvalues whose logarithms are above the floor and
+            which no single factor loses in its rounding. `floor` then becomes the largest other.
     """
 
     def __init__(
-        self, factors: Sequence[Array], count: int, groups: Array | None = None, width: float = 10.0
+        self,
+        factors: Sequence[Array],
+        count: int,
+        groups: Array | None = None,
+        width: float = 10.0,
+        floor: float | None = None,
     ) -> None:
         self._factors, self._count, self._width = factors, count, width
+        self._floor, self.floor = floor, -np.inf
         self._n = n = len(factors[0])
         self._groups = np.zeros(n, int) if groups is None else groups
         self._real = np.isrealobj(factors[0])
         columns = 2 * count + 8
         while not self._converged(n if 2 * columns > n else columns):
             columns *= 3
+        #: The logarithm of the most that one factor shrinks a wanted mode.
+        self.least_pivot = float(self._pivots[:, : self._count].min())
         self.clusters: list[Multipliers] = []
-        while (done := sum(len(cluster.logarithm) for cluster in self.clusters)) < count:
+        while (done := sum(len(cluster.logarithm) for cluster in self.clusters)) < self._count:
             self.clusters += self._next_clusters(done)
         # Beyond `count`, only the conjugate of the last is known to have converged.
-        last = min(c.mean.real for c in self.clusters if c.position < count)
+        last = min(c.mean.real for c in self.clusters if c.position < self._count)
         self.clusters = [c for c in self.clusters if c.mean.real >= last - 1e-12 * (1 + abs(last))]
 
     def _start(self, columns: int) -> Array:
@@ -125,6 +137,10 @@ class PeriodicSchur:
                 if passes == 1 and own.sum() < sizes[label]:
                     omitted = max(omitted, growth[own][-1])
             order = np.argsort(-growth, kind="stable")
+            if self._floor is not None and passes == 1:
+                held = (growth >= self._floor) & (self._pivots.min(axis=0) > -_LOST)
+                self._count = max(int(np.cumprod(held[order]).sum()), 1)
+                self.floor = float(growth[order][self._count :].max(initial=-np.inf))
             last = growth[order[self._count - 1]]
             if last - omitted < _LEAST_GAP:
                 return False
@@ -189,7 +205,7 @@ class PeriodicSchur:
         drops = np.append(first - sizes, np.inf)
         cuts = np.flatnonzero((drops[:-1] <= self._width) & (drops[1:] > self._width / 2))
         chosen = order[: 1 + cuts[np.argmax(np.diff(drops)[cuts])]]
-        equal = _REPEATED * abs(spectrum.values[chosen] ** 2 - 1) / 2
+        equal = REPEATED * abs(spectrum.values[chosen] ** 2 - 1) / 2
         clusters = [self._cluster(s, z, centre) for s in spectrum.subspaces(chosen, equal=equal)]
         clusters.sort(key=lambda cluster: -cluster.mean.real)
         positions = done + np.cumsum([0, *(len(c.logarithm) for c in clusters)])
@@ -204,8 +220,8 @@ class PeriodicSchur:
             T, right, left = hermitian(dual) @ T @ S, right @ S, left @ dual
         if real:
             T, right, left = T.real, right.real, left.real
-        logarithm = _logarithm(z * np.linalg.solve(T - unit, T + unit)) + centre * unit
-        return Multipliers(0, logarithm, right, left, real)
+        total = logarithm(z * np.linalg.solve(T - unit, T + unit)) + centre * unit
+        return Multipliers(0, total, right, left, real)
 
     def solutions(self, clusters: Sequence[Multipliers]) -> Solutions:
         """The solutions that start from these clusters, side by side."""
@@ -290,8 +306,10 @@ def _solved(triangle: Array, x: Array, adjoint: bool = False) -> Array:
     return np.asarray(np.ascontiguousarray(solution).view(complex) if split else solution)
 
 
-def _logarithm(T: Array) -> Array:
+def logarithm(T: Array) -> Array:
     """The logarithm of a matrix whose eigenvalues lie together."""
+    if len(T) == 1:
+        return np.asarray(np.log(T + 0j))
     mean, unit = np.trace(T) / len(T), np.eye(len(T))
     # The series of log(1 + x), which ends for a Jordan block and has no branch cut to cross.
     total, power, offset = np.log(mean + 0j) * unit, -unit, T / mean - unit

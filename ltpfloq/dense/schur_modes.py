@@ -26,8 +26,9 @@ from ltpfloq.system.arrays import Array
 
 log = logging.getLogger("ltpfloq")
 
-# The radians a step at which a Galerkin step damps an oscillation by less than 1e-9.
-_UNDAMPED_PHASE = 12.0
+# The radians a step at which a Galerkin step damps an oscillation by less than 1e-9, and at
+# which it ends at rounding.
+_UNDAMPED_PHASE, _ACCURATE_PHASE = 12.0, 9.0
 # In e-foldings a period: the decay that 48 steps hold, and a gap that one pass resolves.
 _CHEAP_RANGE, _WIDE_GAP = 256.0, 40.0
 # By this factor a mode's dominance may exceed its estimate from frozen or sampled vectors.
@@ -71,7 +72,7 @@ class SchurModes:
         self._rates = self._shares @ self._values.real
         self._band = goal.max_frequency + _DRIFT * flow.system.omega
         self._wanted, self._cut, self._skipped = goal.count or flow.n, np.nan, 0.0
-        self._accuracy = 1e-3 * min(goal.tol, 1e-6)
+        self._accuracy = min(goal.tol, 1e-4) / 100
         self._steps: dict[_Level, ExactSteps | GalerkinSteps] = {}
         self._max_panels, self._exhausted = 0, False
         self.held = self._to_hold()
@@ -135,19 +136,32 @@ class SchurModes:
                     (top - bottom) / (1.5 * PANEL_PHASE), (16 if self._goal.by_dominance else 1) / T
                 )
             )
-        frequencies = abs(values.imag)
-        if level.last:
-            frequencies = frequencies * (frequencies <= self._band)
-        own = np.hypot(frequencies[:, : held.shape[1]], held.real - bottom[:, None]).max(axis=1)
-        # Any other oscillation that might outlast the last held mode must not be damped away.
-        rivals = values.real >= bottom[:, None] - _DRIFT * self._flow.system.omega
-        covered = np.max(frequencies * rivals) / _UNDAMPED_PHASE
+        rivals = self._rivals(level)
+        frequencies = abs(values.imag - self._carrier(level)) * rivals
+        own = frequencies[:, : held.shape[1]].max(axis=1) / _ACCURATE_PHASE
+        own = np.maximum(np.maximum(own, own @ self._shares), (top - bottom) / PANEL_PHASE)
+        covered = frequencies.max() / _UNDAMPED_PHASE
         # The rates change within a step, which one shift does not follow.
         swing = 0.0 if self._flow.constant else np.ptp(held.real, axis=0).max()
         least = max(
             np.sqrt(swing / T), 4 / T, self._flow.highest_harmonic * 2 * np.pi / T / PANEL_PHASE
         )
-        return np.asarray(np.maximum(own / PANEL_PHASE, max(covered, least)))
+        return np.asarray(np.maximum(own, max(covered, least)))
+
+    def _rivals(self, level: _Level) -> Array:
+        """The frozen modes that might outlast the last held one: steps must not damp them away."""
+        values = self._values[:, level.first :]
+        bottom = self._values.real[:, level.stop - 1, None] - _DRIFT * self._flow.system.omega
+        return np.asarray(
+            (values.real >= bottom) & ((abs(values.imag) <= self._band) | (not level.last))
+        )
+
+    def _carrier(self, level: _Level) -> float:
+        """The middle of their frequencies, which the steps of a complex flow take out."""
+        frequencies = self._values.imag[:, level.first :][self._rivals(level)]
+        if self._flow.real or not len(frequencies):
+            return 0.0
+        return float(frequencies.max() + frequencies.min()) / 2
 
     def cost(self) -> Cost:
         flow, costs, inherited = self._flow, [], 0.0
@@ -170,7 +184,12 @@ class SchurModes:
         held = self._values.real[:, level.first : level.stop]
         if flow is whole and whole.constant:
             shifts = (held[:, 0] + held[:, -1]) / 2
-            return ExactSteps(whole, densities * np.diff(whole.edges), shifts, self._max_panels)
+            return ExactSteps(
+                whole,
+                panels.subdivided(whole.edges, densities * np.diff(whole.edges)),
+                shifts,
+                self._max_panels,
+            )
         edges = whole.cells if flow is whole else flow.edges
         local = densities[panels.owners(whole.cells, (edges[1:] + edges[:-1]) / 2)]
         if flow is whole:
@@ -183,7 +202,7 @@ class SchurModes:
         else:
             edges = panels.subdivided(edges, local * np.diff(edges))
         shifted = bool(np.max(np.maximum(held[:, 0] / PANEL_PHASE, -held[:, -1]) / densities) > 1)
-        return GalerkinSteps(flow, edges, held.shape[1], shifted)
+        return GalerkinSteps(flow, edges, held.shape[1] if shifted else None, self._carrier(level))
 
     def solve(self, limit: Cost) -> Found:
         """Hold more modes, or take finer panels, until the wanted ones pass or nothing helps."""
@@ -232,11 +251,7 @@ class SchurModes:
             # Below this share of the largest finite dominance, the ports do not see a mode.
             finite = [unit.dominance for unit in first if np.isfinite(unit.dominance)]
             enough = sum(unit.size for unit in first) >= goal.count
-            threshold = (
-                max(first[-1].dominance * enough, 1e-12 * max(finite, default=0.0))
-                if first
-                else 0.0
-            )
+            threshold = max(first[-1].dominance if enough else 0.0, 1e-12 * max(finite, default=0))
             self.held = max(held, self._to_hold(threshold))
             self._cut = min(self._cut, threshold / _MISJUDGED)
             return self.held == held and self._skipped <= threshold / _MISJUDGED
@@ -255,39 +270,34 @@ class SchurModes:
             steps = self._steps.get(level) or self._stepped(flow, level)
             if not level.first:
                 self._steps = {level: steps}
-            clusters, solutions, nodal = self._resolved(flow, level, steps, len(blocks))
-            k = solutions.logs.shape[1]
-            right, left = nodal.right[..., :k], nodal.left[..., :k]
-            right, left = flow.lift(nodal.edges, right, left)
+            clusters, solutions, nodal, bases = self._resolved(flow, level, steps, len(blocks))
+            right, left = flow.lift(nodal.edges, nodal.right, nodal.left)
             blocks += self._level_blocks(
                 steps, clusters, solutions, nodal._replace(right=right, left=left)
             )
             if not level.last:
-                bases = (
-                    x[..., k:].real if flow.real else x[..., k:] for x in (nodal.right, nodal.left)
-                )
-                flow = FasterFlow(flow, nodal.edges, *bases)
+                flow = FasterFlow(flow, bases.edges, bases.right, bases.left)
         return blocks
 
     def _resolved(
         self, flow: Flow, level: _Level, steps: ExactSteps | GalerkinSteps, found: int
-    ) -> tuple[list[Multipliers], Solutions, Nodal]:
-        """The chosen modes, then bases of all that are held unless the level is the last."""
+    ) -> tuple[list[Multipliers], Solutions, Nodal, Nodal]:
+        """The chosen modes; and bases of all that are held, unless the level is the last."""
         count, worst = level.stop - level.first, np.inf
         while True:
             schur = PeriodicSchur(steps.factors, count, flow.groups)
+            # A mode may be slow in one piece and fast in the next, which frozen ranks do not show.
+            lost = isinstance(steps, ExactSteps) and schur.least_pivot < -3 * PANEL_PHASE
+            if lost and 4 * len(steps.edges) <= self._max_panels:
+                steps.refine(panels.subdivided(steps.edges, np.full(len(steps.factors), 4)))
+                continue
             clusters, solutions = self._chosen(flow, steps, schur, found)
             starts, ends = solutions.right, solutions.left_ends
             if not level.last:
-                bases = schur.leading_bases(count)
-                starts, ends = (
-                    np.concatenate([starts, bases[0]], 2),
-                    np.concatenate([ends, bases[1]], 2),
-                )
+                starts, ends = schur.leading_bases(count)
             nodal = steps.nodal(starts, ends, self._accuracy)
             excess = np.nan_to_num(nodal.errors, nan=1.0) / self._accuracy
-            # The error falls like the 15th power of the step.
-            parts = np.where(excess > 1, np.clip(np.maximum(excess, 1) ** (1 / 13), 2, 4), 1)
+            parts = np.where(excess > 1, 2, 1)
             parts[np.diff(steps.edges) < 4 * panels.SHORTEST_PANEL * self._period] = 1
             edges = panels.subdivided(steps.edges, parts)
             before, worst = worst, float(excess[parts > 1].sum())
@@ -301,8 +311,17 @@ class SchurModes:
                 or len(edges) > self._max_panels
                 or isinstance(steps, ExactSteps)
             ):
-                return clusters, solutions, nodal
+                break
             steps.refine(edges)
+        if level.last:
+            return clusters, solutions, nodal, nodal
+        owner = panels.owners(steps.edges, (nodal.edges[1:] + nodal.edges[:-1]) / 2)
+        sides = (nodal.right, starts, solutions.right), (nodal.left, ends, solutions.left_ends)
+        right, left = (
+            panels.mixed(values, (basis.conj().swapaxes(1, 2) @ x)[owner, None])
+            for values, basis, x in sides
+        )
+        return clusters, solutions, nodal._replace(right=right, left=left), nodal
 
     def _chosen(
         self, flow: Flow, steps: ExactSteps | GalerkinSteps, schur: PeriodicSchur, found: int
@@ -355,7 +374,7 @@ class SchurModes:
         if flow is not self._flow:
             return np.full(solutions.logs.shape[1], np.inf)
         rates = np.concatenate([[c.mean.real] * len(c.logarithm) for c in clusters]) / self._period
-        shifts = steps.shifts * lengths
+        shifts = steps.shifts.real * lengths
         heights = solutions.logs + (np.cumsum(shifts) - shifts)[:, None]
         rates = rates + shifts.sum() / self._period
         heights -= edges[:-1, None] * rates

@@ -29,6 +29,8 @@ _HALVINGS = 5
 _DIRECT = 6
 # About as many iterations as cost one factorisation.
 _MAX_ITERATIONS = 30
+# With a larger error within a step, its end is wrong too.
+_UNRESOLVED = 1e-3
 # Products of numbers below the root of the least float are slow, and these are far below rounding.
 _NEGLIGIBLE = 1e-150
 
@@ -50,11 +52,15 @@ def exponentials(G: Array, halvings: int = 0, kept: int = 0) -> list[Array]:
 
     It is exp − I that is squared, so slow modes keep their digits beside any fast ones.
     """
-    size = float(linalg.norm(G, 1, check_finite=False))
-    depth = max(int(np.ceil(np.log2(max(size / _SERIES_NORM, 1.0)))) + (2 if kept else 0), halvings)
-    X, unit = G / 2.0**depth, np.eye(len(G))
+    norm = float(linalg.norm(G, 1, check_finite=False)) or 1.0
+    X, unit = G / norm, np.eye(len(G))
     powers = [X, X @ X]
     powers += [powers[1] @ X, powers[1] @ powers[1]]
+    # The norms of powers bound the rest of the series, and hardly depend on the states' units.
+    size = norm * max(linalg.norm(powers[k - 1], 1, check_finite=False) ** (1 / k) for k in (3, 4))
+    depth = int(np.ceil(np.log2(max(size / _SERIES_NORM, 1.0)))) + (2 if kept else 0)
+    depth = max(depth, halvings)
+    powers = [power * (norm / 2.0**depth) ** k for k, power in enumerate(powers, start=1)]
     weights = (1 / np.cumprod(np.arange(1.0, 13))).reshape(3, 4)
     first, second, third = np.tensordot(weights, powers, 1)
     X, result = first + powers[3] @ (second + powers[3] @ third), []
@@ -86,11 +92,15 @@ def _lengths(x: Array) -> Array:
 
 
 class ExactSteps:
-    """Each constant piece in `counts` equal steps, which are exp(shifts × length) × `factors`."""
+    """Equal steps on each constant piece, which are exp(shifts × length) × `factors`."""
 
-    def __init__(self, flow: SystemFlow, counts: Array, shifts: Array, max_panels: int) -> None:
-        self._flow, self._max_panels = flow, max_panels
-        self.edges = panels.subdivided(flow.edges, counts)
+    def __init__(self, flow: SystemFlow, edges: Array, shifts: Array, max_panels: int) -> None:
+        self._flow, self._shifts, self._max_panels = flow, shifts, max_panels
+        self.refine(edges)
+
+    def refine(self, edges: Array) -> None:
+        """Take these steps."""
+        flow, shifts, self.edges = self._flow, self._shifts, edges
         self._pieces = panels.owners(flow.edges, (self.edges[1:] + self.edges[:-1]) / 2)
         self.shifts = shifts[self._pieces]
         self._ladders = []
@@ -167,13 +177,13 @@ def _fitted(ladder: list[Array], x: Array) -> tuple[Array, Array, Array]:
 @cache
 def _stages(real: bool) -> tuple[Array, Array, Array]:
     """The Galerkin matrix as V diag(z) V⁻¹; for a real flow, one of each conjugate pair."""
-    z, V = np.linalg.eig(gauss_rule().galerkin()[0])
+    z, V = np.linalg.eig(gauss_rule().galerkin[0])
     kept = z.imag > 0 if real else np.full(NODES, True)
     return z[kept], V[:, kept] * (2 if real else 1), np.linalg.inv(V)[kept]
 
 
 class _Step(NamedTuple):
-    shift: float
+    shift: complex
     factor: Array
     inverses: Array | None
 
@@ -181,91 +191,117 @@ class _Step(NamedTuple):
 class GalerkinSteps:
     """The steps between `edges`, which are exp(shifts × length) × `factors`.
 
-    A step damps a very stiff state by only about 1e-2. So it is shifted until the `count` leading
-    frozen eigenvalues hardly decay, and they stay ahead of the stiff ones.
+    The shifts have the imaginary part `carrier`. A step damps a very stiff state by only about
+    1e-2, so if `count` is given they also keep that many frozen eigenvalues from decaying, which
+    then stay ahead of the stiff ones.
     """
 
-    def __init__(self, flow: Flow, edges: Array, count: int, shifted: bool) -> None:
-        self._flow, self._count, self._shifted = flow, count, shifted
+    def __init__(self, flow: Flow, edges: Array, count: int | None, carrier: float = 0.0) -> None:
+        self._flow, self._count, self._carrier = flow, count, 1j * carrier if carrier else 0.0
         self._known: dict[tuple[float, float], _Step] = {}
         self.refine(edges)
 
     def refine(self, edges: Array) -> None:
         """Take these steps; those that were there before are kept."""
         keys = list(pairwise(edges))
-        known = {key: self._known[key] for key in keys if key in self._known}
-        self._known = known
+        self._known = known = {key: self._known[key] for key in keys if key in self._known}
         new = np.array([key for key in keys if key not in known]).reshape(-1, 2)
-        for chunk in self._chunks(len(new)):
+        for chunk in self._chunks(np.arange(len(new)), self._flow.n):
             known.update(zip(map(tuple, new[chunk]), self._taken(*new[chunk].T), strict=True))
         self.edges, self._steps = edges, [known[key] for key in keys]
         self.shifts = np.array([step.shift for step in self._steps])
         self.factors = [step.factor for step in self._steps]
 
-    def _chunks(self, count: int) -> list[slice]:
-        """Runs of steps whose generators fit in a cache."""
-        size = max(1, 4000 // self._flow.n**2)
-        return [slice(start, start + size) for start in range(0, count, size)]
+    def _chunks(self, steps: Array, columns: int) -> list[Array]:
+        """Runs of steps whose solutions fit in a cache."""
+        size = max(1, 4000 // (self._flow.n * max(columns, self._flow.n // 3)))
+        return [steps[start : start + size] for start in range(0, len(steps), size)]
 
-    def _generators(self, starts: Array, stops: Array, shifts: Array | None) -> tuple[Array, Array]:
-        """The shifted generator at the nodes times the length of the step, and the shifts."""
-        G, diagonal = self._flow.generator(starts, stops), np.arange(self._flow.n)
-        if shifts is None:
-            shifts = np.zeros(len(G))
-            for j, mean in enumerate(_mean(G) if self._shifted else []):
-                shifts[j] = np.sort(eigenvalues(mean).real)[-self._count]
+    def _scaled(self, G: Array, shifts: Array, lengths: Array) -> Array:
+        diagonal = np.arange(self._flow.n)
         G[..., diagonal, diagonal] -= shifts[:, None, None]
-        G *= (stops - starts)[:, None, None, None]
-        return G, shifts
+        G *= lengths[:, None, None, None]
+        return G
+
+    def _inverses(self, G: Array) -> Array | None:
+        if self._flow.n <= _DIRECT:
+            return None
+        z = _stages(self._flow.real)[0]
+        return np.linalg.inv(z[:, None, None] * np.eye(self._flow.n) - _mean(G)[:, None])
 
     def _taken(self, starts: Array, stops: Array) -> list[_Step]:
-        G, shifts = self._generators(starts, stops, None)
-        unit = np.eye(self._flow.n, dtype=G.dtype)
+        G, shifts = self._flow.generator(starts, stops), np.full(len(starts), self._carrier)
+        if self._count is not None:
+            shifts += [np.sort(eigenvalues(mean).real)[-self._count] for mean in _mean(G)]
+        G, unit = self._scaled(G, shifts, stops - starts), np.eye(self._flow.n, dtype=G.dtype)
         x = np.array([unit if (T := self._flow.entry(t)) is None else T for t in starts])
-        inverses, values = None, None
-        if self._flow.n > _DIRECT:
-            z = _stages(self._flow.real)[0]
-            inverses = np.linalg.inv(z[:, None, None] * unit - _mean(G)[:, None])
-            values = _iterated(G, inverses, x, False)
+        inverses = self._inverses(G)
+        values = None if inverses is None else _iterated(G, inverses, x)
         if values is None:
             inverses, values = None, _factored(G, x)
-        factors = np.tensordot(gauss_rule().interpolation(np.ones(1))[0], values, (0, 1))
         return [
             _Step(shifts[j], factor, None if inverses is None else inverses[j])
-            for j, factor in enumerate(factors)
+            for j, factor in enumerate(_at_end(values))
         ]
 
     def nodal(self, starts: Array, ends: Array, accuracy: float) -> Nodal:
-        """The solutions from these starts and the duals from these ends, on the steps."""
-        entries = map(self._flow.entry, self.edges)
-        starts = np.array(
-            [x if T is None else T @ x for x, T in zip(starts, entries, strict=False)]
-        )
+        """The solutions from these starts and the duals from these ends, on panels that suit.
+
+        A step is far more accurate at its end than within. So it is divided for the solutions
+        alone, and counts as too long only if its parts arrive somewhere else.
+        """
         dtype = np.result_type(starts, ends, self.factors[0])
-        values = np.empty((2, len(starts), NODES, *starts.shape[1:]), dtype)
-        errors = np.zeros(len(starts))
-        for chunk in self._chunks(len(starts)):
-            G = self._generators(self.edges[:-1][chunk], self.edges[1:][chunk], self.shifts[chunk])[
-                0
-            ]
-            own = [step.inverses for step in self._steps[chunk]]
-            inverses = None if any(x is None for x in own) else np.array(own)
-            for adjoint, x in ((False, starts[chunk]), (True, ends[chunk])):
-                error, nodal = self._side(G, inverses, x.astype(dtype), adjoint)
-                values[int(adjoint), chunk] = nodal[:, ::-1] if adjoint else nodal
-                errors[chunk] = np.maximum(errors[chunk], error)
-        return Nodal(self.edges, values[0], values[1], errors)
+        pairs = zip(starts, map(self._flow.entry, self.edges), strict=False)
+        x = np.array([x if T is None else T @ x for x, T in pairs], dtype)
+        y, every = ends.astype(dtype), np.arange(len(x))
+        values, errors = np.empty((2, len(x), NODES, *x.shape[1:]), dtype), np.zeros(len(x))
+        for c in self._chunks(every, x.shape[2]):
+            values[:, c], errors[c] = self._divided(c, 1, x[c], y[c])
+        # The error falls like the 14th power of the panel, or faster.
+        parts = np.ceil(np.clip(np.nan_to_num(errors / accuracy, nan=1.0), 1, 1e8) ** (1 / 14))
+        if errors.max() > _UNRESOLVED:
+            return Nodal(self.edges, *values, errors * (errors > _UNRESOLVED / 100))
+        counts = parts.astype(int)
+        arrivals, firsts = _at_end(values[0]), np.cumsum(counts) - counts
+        values = np.repeat(values, counts, axis=1)
+        for count in np.unique(counts[counts > 1]):
+            for c in self._chunks(every[counts == count], x.shape[2]):
+                own = (firsts[c] + np.arange(count)[:, None]).ravel()
+                values[:, own], errors[c] = self._divided(c, count, x[c], y[c])
+                misses = _lengths(_at_end(values[0, firsts[c] + count - 1]) - arrivals[c])
+                errors[c] = np.maximum(errors[c], (misses / _lengths(arrivals[c])).max(axis=1))
+        return Nodal(panels.subdivided(self.edges, parts), *values, errors)
+
+    def _divided(self, steps: Array, parts: int, x: Array, y: Array) -> tuple[Array, Array]:
+        """The two sides on the first parts of all these steps, then the second; and the errors."""
+        starts, lengths = self.edges[steps], np.diff(self.edges)[steps] / parts
+        own, operators = [self._steps[j].inverses for j in steps], []
+        for i in range(parts):
+            G = self._flow.generator(starts + i * lengths, starts + (i + 1) * lengths)
+            G = self._scaled(G, self.shifts[steps], lengths)
+            if parts > 1 or any(inverses is None for inverses in own):
+                operators.append((G, self._inverses(G) if parts > 1 else None))
+            else:
+                operators.append((G, np.array(own)))
+        right, left, errors = [], [], []
+        for forward, backward in zip(operators, operators[::-1], strict=True):
+            sides = self._side(*forward, x, False), self._side(*backward, y, True)
+            x, y = (_at_end(values) for _, values in sides)
+            errors += [error for error, _ in sides]
+            right, left = [*right, sides[0][1]], [sides[1][1][:, ::-1], *left]
+        return np.array([np.concatenate(right), np.concatenate(left)]), np.max(errors, axis=0)
 
     def _side(
         self, G: Array, inverses: Array | None, x: Array, adjoint: bool
     ) -> tuple[Array, Array]:
         """The adjoint step is the same step, of the adjoint flow in reversed time."""
+        # With the conjugates of the solutions, that takes only transposes, which cost nothing.
         if adjoint:
-            G = G[:, ::-1].conj().swapaxes(2, 3)
-            inverses = None if inverses is None else inverses.conj().swapaxes(2, 3)
+            G, x = G[:, ::-1].swapaxes(2, 3), x.conj()
+            inverses = None if inverses is None else inverses.swapaxes(2, 3)
 
         def solve(x: Array) -> tuple[Array, Array]:
-            values = None if inverses is None else _iterated(G, inverses, x, adjoint)
+            values = None if inverses is None else _iterated(G, inverses, x)
             return x, _factored(G, x) if values is None else values
 
         values, rule = _in_real_columns(self._flow.real, solve, x)[1], gauss_rule()
@@ -273,7 +309,17 @@ class GalerkinSteps:
         jump, tail = np.tensordot(rows, values, (1, 1))
         rounding = 10 * EPSILON * _lengths(abs(G[:, NODES // 2]) @ abs(values[:, NODES // 2]))
         errors = np.maximum(_lengths(jump - x), _lengths(tail)) - rounding
-        return (errors / _lengths(values).mean(axis=1)).max(axis=1), values
+        errors = (errors / _lengths(values).mean(axis=1)).max(axis=1)
+        return errors, values.conj() if adjoint else values
+
+
+def _at_end(values: Array) -> Array:
+    return np.tensordot(_end_weights(), values, (0, 1))
+
+
+@cache
+def _end_weights() -> Array:
+    return np.asarray(gauss_rule().interpolation(np.ones(1))[0])
 
 
 def _mean(G: Array) -> Array:
@@ -282,7 +328,7 @@ def _mean(G: Array) -> Array:
 
 def _factored(G: Array, x: Array) -> Array:
     """The nodal values of the steps from x (steps, n, k), by LU of each step's whole matrix."""
-    (K, entry), n = gauss_rule().galerkin(), x.shape[1]
+    (K, entry), n = gauss_rule().galerkin, x.shape[1]
     plain, nodes = np.kron(K, np.eye(n)).astype(G.dtype), np.arange(NODES)
     values = np.empty((len(x), NODES, *x.shape[1:]), np.result_type(G, x))
     for j, generators in enumerate(G):
@@ -293,30 +339,28 @@ def _factored(G: Array, x: Array) -> Array:
     return values
 
 
-def _iterated(G: Array, inverses: Array, x: Array, adjoint: bool) -> Array | None:
+def _iterated(G: Array, inverses: Array, x: Array) -> Array | None:
     """The same, preconditioned by the step of the mean generator; None if that is too slow."""
-    real, (K, entry) = np.isrealobj(G), gauss_rule().galerkin()
+    real, (K, entry) = np.isrealobj(G), gauss_rule().galerkin
     _, V, inverse_V = _stages(real)
-    if adjoint:
-        V, inverse_V = V.conj(), inverse_V.conj()
-    shape, flat = (len(x), NODES, *x.shape[1:]), (len(x), NODES, -1)
+    shape = (len(x), NODES, *x.shape[1:])
     residual = sides = entry[:, None] * x.reshape(len(x), 1, -1)
     values, last = np.zeros(sides.shape, G.dtype), np.inf
     for _ in range(_MAX_ITERATIONS):
         stages = inverses @ (inverse_V @ residual).reshape(len(x), -1, *x.shape[1:])
         step = V @ stages.reshape(*stages.shape[:2], -1)
-        values += step.real if real else step
-        sizes = [_lengths(y[:, ::5].reshape(len(x), -1, x.shape[2])) for y in (step, values)]
-        if real:
-            sizes[0] = _lengths(step.real[:, ::5].reshape(len(x), -1, x.shape[2]))
-        change = float((sizes[0] / (sizes[1] + _NEGLIGIBLE)).max())
-        if change * min(change / last, 1.0) < 1e-14 and last < np.inf:
+        step = step.real if real else step
+        values += step
+        # Two nodes are enough to judge by.
+        moved, sizes = (abs(y.reshape(shape)[:, 5::10]).max(axis=(1, 2)) for y in (step, values))
+        change = float((moved / (sizes + _NEGLIGIBLE)).max())
+        if change * min(change / last, 1.0) < 3e-14 and last < np.inf:
             return values.reshape(shape)
         if change > 0.7 * last and last < 1:
-            rounding = 100 * EPSILON * _lengths(abs(G[:, 0]) @ abs(values.reshape(shape)[:, 0]))
-            return (
-                values.reshape(shape) if (sizes[0] <= rounding + 1e-13 * sizes[1]).all() else None
-            )
-        residual = sides - mixed(K, values) + (G @ values.reshape(shape)).reshape(flat)
+            rounding = 100 * EPSILON * (abs(G[:, 5]) @ abs(values.reshape(shape)[:, 5])).max(axis=1)
+            return values.reshape(shape) if (moved <= rounding + 1e-13 * sizes).all() else None
+        residual = (G @ values.reshape(shape)).reshape(values.shape)
+        residual += sides
+        residual -= mixed(K, values)
         last = change
     return None

@@ -22,17 +22,16 @@ _DEEPEST = 250.0
 
 
 class GaussRule(NamedTuple):
-    """On [0, 1]. `to_legendre` and `derivative` act on the values at the nodes."""
+    """On [0, 1]. `to_legendre` and `derivative` act on the values at the nodes.
+
+    With `galerkin` = (K, k), K x − f = k x₀ is the discontinuous Galerkin form of x′ = f from x₀.
+    """
 
     nodes: Array
     weights: Array
     to_legendre: Array
     derivative: Array
-
-    def galerkin(self) -> tuple[Array, Array]:
-        """K and k such that K x − f = k x₀ is the discontinuous Galerkin form of x′ = f from x₀."""
-        start = self.interpolation(np.zeros(1))[0]
-        return self.derivative + np.outer(start / self.weights, start), start / self.weights
+    galerkin: tuple[Array, Array]
 
     def interpolation(self, points: Array) -> Array:
         """The Lagrange polynomials at the points, along a new last axis."""
@@ -46,7 +45,9 @@ def gauss_rule(count: int = NODES) -> GaussRule:
     x, weights = legendre.leggauss(count)
     to_legendre = np.linalg.inv(legendre.legvander(x, count - 1))
     derivative = 2 * legendre.legvander(x, count - 2) @ legendre.legder(to_legendre)
-    return GaussRule((x + 1) / 2, weights / 2, to_legendre, derivative)
+    start, weights = (-1.0) ** np.arange(count) @ to_legendre, weights / 2
+    galerkin = derivative + np.outer(start / weights, start), start / weights
+    return GaussRule((x + 1) / 2, weights, to_legendre, derivative, galerkin)
 
 
 def quadrature(edges: Array, count: int = NODES) -> tuple[Array, Array]:
@@ -131,12 +132,19 @@ def fourier_series(edges: Array, function: Callable[[Array], Array], depth: int)
     The function takes times and has them on its last axis. Its moments are gathered on even cells
     so short that each harmonic is a polynomial there, and an FFT sums the cells.
     """
-    count = fft.next_fast_len(max(3 * depth // 2, 1))
-    cells = np.linspace(0, edges[-1], count + 1)
+    times, to_moments = _moments(edges, depth)
+    return _summed(along_time(to_moments, function(times)), depth)
+
+
+def _moments(edges: Array, depth: int) -> tuple[Array, Sparse]:
+    cells = np.linspace(0, edges[-1], fft.next_fast_len(max(3 * depth // 2, 1)) + 1)
     times, weights = (x.ravel() for x in quadrature(np.union1d(edges, cells)))
-    moments = along_time(interpolation(cells, times).T, function(times) * weights)
+    return times, interpolation(cells, times).T @ sparse.diags(weights)
+
+
+def _summed(moments: Array, depth: int) -> Array:
+    count, k = moments.shape[-1] // NODES, harmonics.orders(depth)
     sums = fft.fft(moments.reshape(*moments.shape[:-1], count, NODES), axis=-2)
-    k = harmonics.orders(depth)
     phases = np.exp(-2j * np.pi * np.outer(k, gauss_rule().nodes) / count)
     return np.asarray(np.einsum("...ki,ki->...k", sums[..., k % count, :], phases))
 
@@ -195,7 +203,14 @@ class Pieces:
 
     def harmonics(self, depth: int, left: bool = False) -> Array:
         """The harmonics of P or Q, (r, rows, 2 depth + 1)."""
-        return fourier_series(self.fine_edges(left), lambda times: self.at(times, left), depth)
+        times, to_moments = _moments(self.fine_edges(left), depth)
+        values = self.left if left else self.right
+        matrix = (
+            to_moments @ sparse.diags(self.envelope(times, left)) @ interpolation(self.edges, times)
+        )
+        if values.shape[-1] < values[..., 0].size:  # more rows than nodes
+            return np.asarray(values @ _summed(matrix.T.toarray(), depth))
+        return _summed(along_time(matrix, values), depth)
 
     def mapped(self, right: Callable[[Array], Array], left: Callable[[Array], Array]) -> "Pieces":
         """The pieces after maps that are the same at all times."""

@@ -28,7 +28,7 @@ def squared_response(
     starts = heights[:, 0] - rises * rule.nodes[0]
     growth = 2 * (mean.real * lengths + rises)
     links = np.exp(2 * (np.roll(starts, -1) - starts - rises))
-    K, entry = rule.galerkin()
+    K, entry = rule.galerkin
     inverses = np.linalg.inv(K - growth[:, None, None] * np.eye(NODES))
     free, end = inverses @ entry, rule.interpolation(np.ones(1))[0]
 

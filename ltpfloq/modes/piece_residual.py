@@ -16,23 +16,28 @@ from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.panels import NODES, Pieces
 from ltpfloq.modes.residual import ROUNDING, SENSITIVITY, SOFTENING, squares
 from ltpfloq.modes.triangular import eigenvalue_movement
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.coefficient import Coefficient, apply_to_functions
 from ltpfloq.system.matrices import SparseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
 # Other points than the nodes, at which a Galerkin step leaves hardly any residual.
 _POINTS = NODES + 2
+# The share of their size to which the waveforms of a function of time are known.
+_WAVEFORMS = 1e-13
 
 
 class _Side(NamedTuple):
-    """Functions (r, rows, panels, points) without their envelope, and jumps (r, rows, panels)."""
+    """Functions (r, rows, panels, points) without their envelope, and jumps (r, rows, panels).
+
+    `relative` is the residual on each panel, and `rates` what it is relative to.
+    """
 
     values: Array
     residuals: Array
     jumps: Array
-    relative: float
-    phase: float
+    relative: Array
+    rates: Array
 
 
 class PieceResiduals:
@@ -105,7 +110,7 @@ class PieceResiduals:
         floor = ROUNDING * (length + NODES**2 * mass / h)
         defect = self._norms(residuals, D) + self._norms(jumps, D) / h
         relative = np.maximum(defect - floor, 0) / (speed + SOFTENING * floor)
-        return _Side(x, residuals, jumps, float(relative @ h / h.sum()), float(speed / mass @ h))
+        return _Side(x, residuals, jumps, relative, speed / mass)
 
     def measured(self, block: ModeBlock) -> tuple[ModeBlock, Array]:
         """The block with its residual and error, and the first-order correction of its R.
@@ -122,15 +127,20 @@ class PieceResiduals:
         correction = team.sum(
             sum(q.reshape(len(R), -1) @ r.reshape(len(R), -1).T for q, r in pairs)
         )
-        first_order = team.sum(sum(np.sqrt(squares(q) * squares(r)).sum() for q, r in pairs))
-        second_order = first_order * min(1.0, left.relative * left.phase)
-        rounding = ROUNDING * self._reach(R, right.values, left.values)
+        # The exact q differs from this one by about its residual over one panel.
+        slips = np.minimum(left.relative * left.rates * self._lengths, 1.0)
+        sizes = [np.sqrt(squares(q) * squares(r)).sum(axis=0) for q, r in pairs]
+        second_order = float(team.sum(sizes[0].sum(axis=1) + sizes[1]) @ slips)
+        shares = self._lengths / period
+        rounding = 4 * EPSILON * self._reach(R, right.values, left.values)
+        rounding += _WAVEFORMS * float(np.minimum(right.rates, left.rates) @ shares)
         movement = float(np.linalg.norm(correction) + second_order)
+        plain = float(np.max([right.relative @ shares, left.relative @ shares]))
         allowed = (
             SENSITIVITY * len(R) * (np.linalg.norm(R, 2) + system.omega) + SOFTENING * rounding
         )
-        residual = max(right.relative, left.relative, (movement - rounding) / allowed)
-        if not np.isfinite([right.relative, left.relative, movement, rounding]).all():
+        residual = max(plain, (movement - rounding) / allowed)
+        if not np.isfinite([plain, movement, rounding]).all():
             return replace(block, residual=np.inf, error=np.inf), 0 * R
         numerical = eigenvalue_movement(R, movement + rounding)
         error = eigenvalue_movement(

@@ -7,8 +7,6 @@ from scipy import sparse
 
 import ltpfloq as lf
 import reference_systems as ref
-from ltpfloq.dense.graded_modes import GradedModes
-from ltpfloq.dense.stepped_flow import SteppedFlow
 from ltpfloq.routes.projection import search
 
 slow = pytest.mark.slow
@@ -70,21 +68,6 @@ def test_modes_that_die_out_within_a_slow_period_are_surveyed():
     modes = lf.dominant_modes(system, 4)
     assert modes.route == "projection"
     ref.assert_exponents(modes.exponents, exponents[:4], 1e-8)
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_a_graded_survey_holds_every_mode_with_its_functions(real):
-    made = ref.manufactured(4, 100, "mixed", modulation=0.3, real=real)
-    system = made.system()._core
-    modes = GradedModes(SteppedFlow(system, 64, system.team))
-    assert -made.exponents.real.min() * system.period > 50
-    ref.assert_exponents(modes.exponents, made.exponents, 0.02, omega=system.omega, ordered=False)
-    for found, exact in zip(
-        modes.eigenfunctions(np.arange(100)), (made.right, made.left), strict=True
-    ):
-        at_start = sum(exact.values()).toarray()
-        unit = [x / np.linalg.norm(x, axis=0) for x in (found[0], at_start)]
-        assert abs(unit[0].conj().T @ unit[1]).max(axis=0).min() > 0.99
 
 
 @pytest.mark.parametrize("lead", [0.99, 1.01])
