@@ -8,6 +8,7 @@ from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
+from ltpfloq.analysis import small_systems
 from ltpfloq.analysis.feedthrough import Feedthrough, feedthrough
 from ltpfloq.analysis.series import added
 from ltpfloq.analysis.system_transfer import SystemTransfer
@@ -15,6 +16,7 @@ from ltpfloq.analysis.transfer import Transfer
 from ltpfloq.errors import InputError
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem
+from ltpfloq.system.periodic import PeriodicSystem
 
 
 @runtime_checkable
@@ -114,12 +116,20 @@ def transfer_of(operands: list[Operand], tol: float | None, solver: object = Non
     with ExitStack() as stack:
         parts = [
             stack.enter_context(
-                SystemTransfer(x._core, tol, solver) if isinstance(x, LTPSystem) else x._transfer()
+                _system_transfer(x._core, tol, solver)
+                if isinstance(x, LTPSystem)
+                else x._transfer()
             )
             for x in operands
         ]
         stack.pop_all()
     return parts[0] if len(parts) == 1 else DifferenceTransfer(*parts)
+
+
+def _system_transfer(system: PeriodicSystem, tol: float | None, solver: object) -> Transfer:
+    if small_systems.suits(system, solver):
+        return small_systems.transfer(system, tol)
+    return SystemTransfer(system, tol, solver)
 
 
 def feedthrough_of(operands: list[Operand]) -> Feedthrough:

@@ -49,6 +49,8 @@ def h2_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
     if limit.unbounded or limit.D.any():
         return np.inf
     with transfer_of(operands, _solve_tolerance(operands, tol), solver) as transfer:
+        if (norm := transfer.h2_norm(tol)) is not None:
+            return norm
         if not is_stable(operands, transfer):
             return np.inf
         curve = _curve(operands, transfer, tol)
@@ -69,6 +71,8 @@ def hinf_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
     if limit.unbounded:
         return np.inf
     with transfer_of(operands, _solve_tolerance(operands, tol), solver) as transfer:
+        if (norm := transfer.hinf_norm(tol)) is not None:
+            return norm
         if not is_stable(operands, transfer):
             return np.inf
         curve = _curve(operands, transfer, tol)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from ltpfloq.analysis import small_systems
 from ltpfloq.analysis.arguments import checked_tolerance
-from ltpfloq.analysis.difference import Difference
+from ltpfloq.analysis.difference import Difference, transfer_of
 from ltpfloq.analysis.simulation import simulate_system
-from ltpfloq.analysis.system_transfer import SystemTransfer
-from ltpfloq.analysis.transfer import harmonic_transfer, principal_harmonics
+from ltpfloq.analysis.transfer import Transfer, harmonic_transfer, principal_harmonics
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.threads import one_blas_thread
@@ -42,6 +42,8 @@ def simulate(system: LTPSystem, u: Any, t: Any, *, x0: Any = None, tol: float = 
 
     `u` is a function of time, or samples at `t`, which are joined by straight lines.
     """
+    if small_systems.suits(system._core):
+        return small_systems.simulate(system._core, u, t, x0, tol)
     return simulate_system(system._core, u, t, x0, tol)
 
 
@@ -50,5 +52,5 @@ def difference(system: Any, other: Any) -> Difference:
     return Difference(system, other)
 
 
-def _transfer(system: LTPSystem, tol: float | None, solver: Any) -> SystemTransfer:
-    return SystemTransfer(system._core, None if tol is None else checked_tolerance(tol), solver)
+def _transfer(system: LTPSystem, tol: float | None, solver: Any) -> Transfer:
+    return transfer_of([system], None if tol is None else checked_tolerance(tol), solver)

@@ -53,6 +53,14 @@ class Transfer(ABC):
         values = self.values(frequencies)
         return values, self.accuracy * sizes(values)
 
+    def h2_norm(self, tol: float) -> float | None:
+        """The H2 norm without the feedthrough, if there is a better way than sampling the PHV."""
+        return None
+
+    def hinf_norm(self, tol: float) -> float | None:
+        """The H∞ norm, if there is a better way than sampling the PHV."""
+        return None
+
     def close(self) -> None:  # noqa: B027 - most transfers hold nothing to release
         """Release solvers."""
 
@@ -94,9 +102,10 @@ def harmonic_transfer(transfer: Transfer, s: object, harmonics: object) -> Array
             f"{_LARGEST_HTF} entries; ask for fewer"
         )
     blocks = np.zeros((points.size, *shape), complex)
+    shifts = 1j * transfer.omega * orders(count if transfer.omega else 0)
     for matrix, point in zip(blocks, points.ravel(), strict=True):
+        columns = resized(transfer.at_points(point + shifts, count), 2 * count)
         for j, m in enumerate(orders(count)):
-            if transfer.omega or j == 0:
-                g = resized(transfer.phv(point + 1j * m * transfer.omega, count), 2 * count)
+            g = columns[j % len(columns)]
             matrix[:, :, j] = np.moveaxis(g[..., count - m : count - m + width], -1, 0)
     return blocks.reshape(*points.shape, width * transfer.outputs, width * transfer.inputs)

@@ -69,7 +69,7 @@ class Terms:
         # Samples cost about as much as six terms, if a few equations share their traffic.
         if len(self._matrices) > max(6, 24 / len(x)):
             return self._by_samples(x, N, adjoint)
-        total = np.zeros((*x.shape[:2], 2 * N + 1), complex)
+        total = np.zeros((len(x), self._matrices.shape[1 + adjoint], 2 * N + 1), complex)
         for j, rows, columns, block in self._blocks:
             if adjoint:
                 rows, columns, block = columns, rows, hermitian(block)
@@ -156,7 +156,9 @@ class MeanModes:
         partner = np.minimum(np.arange(system.n) ^ 1, system.n - 1)
         self._blocks, self.poles, rest = _split(mean, partner)
         if not _is_weak(rest, self.poles, WIDTH * system.omega):
-            W, self._V, self._blocks, self.poles, rest = _diagonalised(mean)
+            W, self._V, self._blocks, self.poles, rest = diagonalised(
+                mean, _MAX_CONDITION, system.omega
+            )
             self._W = W if self._W is None else W @ self._W
         self.A = Terms(np.array([rest, *map(self._transformed, A[1:])]), system.A.waveforms)
         self.E = Terms(np.array([0 * E[0], *map(self._transformed, E[1:])]), system.E.waveforms)
@@ -253,23 +255,51 @@ def _is_weak(rest: Array, poles: Array, width: float) -> bool:
     return bool((moves <= _MAX_COUPLING * widths).all())
 
 
-def _diagonalised(mean: Array) -> tuple[Array, Array, Pairing, Array, Array]:
+def diagonalised(
+    mean: Array, condition: float, rate: float
+) -> tuple[Array, Array, Pairing, Array, Array]:
     """Return W = V⁻¹, V, and the blocks, their eigenvalues and the rest of W mean V."""
-    mean, (scales, _) = scipy.linalg.matrix_balance(mean, permute=False, separate=True)
+    # Balancing would make a Jordan block look normal, though over the time 1 / rate its modes
+    # cancel. So each entry is given a mirror image that couples at least at that rate.
+    mirror = np.abs(mean.T)
+    guide = np.maximum(
+        np.abs(mean), np.minimum(mirror, rate**2 / (mirror + 1e-100 * rate + 1e-300))
+    )
+    np.fill_diagonal(guide, 0)
+    scales = scipy.linalg.matrix_balance(guide, permute=False, separate=True)[1][0]
+    mean = mean * scales / scales[:, None]
     real, n = np.isrealobj(mean), len(mean)
-    noise = np.random.default_rng(0).standard_normal(mean.shape)
-    noise *= np.sqrt(np.outer(*(np.abs(mean).mean(axis=axis) for axis in (1, 0))))
-    # A defective mean is nudged until it has eigenvectors; the nudge becomes the rest.
-    for nudge in (0.0, 1e-8, 1e-5, 1e-3):
-        poles, V = np.linalg.eig(mean + nudge * noise)
-        # LAPACK lists the upper of a real matrix's conjugate pair just before the lower.
-        sign = np.sign(poles.imag).astype(int) * real
-        V = np.where(sign < 0, -V.imag, V.real) if real else V
-        factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [V])
-        W, singular = invert(*factor(V)[:2], lwork=64 * n)
-        if not singular and np.abs(W).max() < _MAX_CONDITION:
+    random, sizes = np.random.default_rng(0), np.abs(mean).mean(axis=0) + np.abs(mean).mean(axis=1)
+    # A defective mean is nudged until it has eigenvectors; the nudge becomes the rest. Slow modes,
+    # such as a rigid body's, part best by a share of the rate on the diagonal of their own states.
+    nudge = np.zeros((n, n))
+    for share in (0.0, 1e-8, 1e-5, 1e-3, None):
+        W, V, poles, sign = _real_eigenvectors(mean + nudge)
+        parallel = ~(np.abs(W).max(axis=1) < condition)
+        if share is None or not parallel.any():
             break
+        if share:
+            nudge = share * random.standard_normal((n, n)) * np.sqrt(np.outer(sizes, sizes)) / 2
+        else:
+            involved = np.abs(V[:, parallel]).max(axis=1)
+            nudge = np.diag(rate / 2 * random.uniform(-1, 1, n) * involved / involved.max())
     own, other = (poles.real, poles.imag[:, None]) if real else (poles, None)
     blocks = Pairing(own[:, None], other if sign.any() else None, np.arange(n) + sign)
-    rest = -nudge * W @ noise @ V if nudge else np.zeros_like(mean)
+    rest = np.zeros_like(mean)
+    if nudge.any():  # from the residual, which has the eigensolver's own errors too
+        swapped = 0 if blocks.other is None else (V * blocks.other.T)[:, blocks.partner]
+        rest = W @ (mean @ V - V * own - swapped)
     return W / scales, scales[:, None] * V, blocks, poles + 0j, rest
+
+
+def _real_eigenvectors(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """Return W, V, the eigenvalues, and for a real matrix the offset of each conjugate."""
+    poles, V = np.linalg.eig(matrix)
+    # LAPACK lists the upper of a real matrix's conjugate pair just before the lower.
+    sign = np.sign(poles.imag).astype(int) * np.isrealobj(matrix)
+    V = np.where(sign < 0, -V.imag, V.real) if np.isrealobj(matrix) else V
+    factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [V])
+    lu, pivots, _ = factor(V)
+    singular = np.flatnonzero(np.abs(np.diag(lu)) < 1e-30)
+    lu[singular, singular] = 1e-30
+    return invert(lu, pivots, lwork=64 * len(V))[0], V, poles, sign

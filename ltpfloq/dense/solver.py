@@ -99,6 +99,21 @@ class DenseSolver:
         mass = None if self.system.unit_mass else Terms(dense_terms(E), E.waveforms)
         return Terms(dense_terms(A), A.waveforms), mass
 
+    @cached_property
+    def strength(self) -> float:
+        """The factor by which the modulation, then the mean's resolvent, scale a slow function."""
+        if self.system.time_invariant:
+            return 0.0
+        modes, omega, N = self.mean_modes, self.system.omega, min(self.system.bandwidth, 32) + 3
+        rates = max(modes.poles.real.max(), 0) + omega * (1 + 1j * harmonics.orders(N))[None, None]
+        inverse = modes.resolvent(rates, np.zeros(1))[0]
+        x, logs = np.random.default_rng(0).standard_normal((1, self.system.n, 2 * N + 1)) + 0j, []
+        for _ in range(12):
+            x = inverse.apply(modes.A.apply(x, N, False) - modes.E.apply(rates * x, N, False))
+            logs.append(np.log(size := lengths(x)[0] + 1e-300))
+            x /= size
+        return float(np.exp(np.mean(logs[4:])))
+
     def image(self, shifts: Array, x: Array, N: int, adjoint: bool = False) -> Array:
         """Return the harmonics -N..N of (sE - L) x, or of its adjoint, for (k, n, harmonics)."""
         A, E = self._terms

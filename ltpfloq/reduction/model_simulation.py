@@ -1,4 +1,4 @@
-"""Time responses of a reduced model: exact steps with a constant R, an integrator without."""
+"""Time responses of a reduced model: exact steps with a constant R, collocation without."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ import scipy.linalg
 from ltpfloq.analysis.arguments import checked_times, checked_tolerance, local_state, numeric_array
 from ltpfloq.analysis.input_signal import InputSignal, Sampler, input_signal
 from ltpfloq.analysis.series import phases
-from ltpfloq.analysis.simulation import checked_history, finished, integrate
+from ltpfloq.analysis.simulation import checked_history, finished
+from ltpfloq.analysis.small_systems import small_states
+from ltpfloq.dense.simulation import transition
 from ltpfloq.errors import InputError
 from ltpfloq.reduction.bases import Bases
 from ltpfloq.reduction.exponential_steps import exact_states
@@ -95,11 +97,7 @@ def _states(model: Realisation, signal: InputSignal, start: Array, tol: float) -
         with np.errstate(over="ignore", invalid="ignore"):
             modal = exact_states(form, model.frequency, signal, form.inverse @ start)
             return np.asarray(modal @ form.S.T)
-    states = np.empty((len(signal.times), len(start)), complex)
-    integrate(
-        model.system(), signal, start if start.imag.any() else start.real, tol, states.__setitem__
-    )
-    return states
+    return small_states(model.system(), signal, start, tol)
 
 
 def _transition(model: Realisation, length: float, tol: float) -> Array:
@@ -108,9 +106,7 @@ def _transition(model: Realisation, length: float, tol: float) -> Array:
     if model.R is not None:
         return np.asarray(scipy.linalg.expm(length * model.R) if order else model.R)
     period = 2 * np.pi / model.frequency if model.frequency else length
-    silence = input_signal(0.0, np.array([0.0, period]), model.B.shape[1], tol)
-    columns = [_states(model, silence, unit, tol)[-1] for unit in np.eye(order, dtype=complex)]
-    return np.linalg.matrix_power(np.array(columns).T, round(length / period))
+    return np.linalg.matrix_power(transition(model.system(), period, tol), round(length / period))
 
 
 def _periodic_input(model: Realisation, u: Any, period: float | None) -> tuple[Any, float]:

@@ -12,13 +12,13 @@ import numpy as np
 from ltpfloq.analysis import responses, series
 from ltpfloq.analysis.arguments import checked_points
 from ltpfloq.analysis.difference import Difference
+from ltpfloq.analysis.small_systems import SmallTransfer
 from ltpfloq.analysis.transfer import Transfer, harmonic_transfer, principal_harmonics
 from ltpfloq.archive import PathLike, read_archive
 from ltpfloq.errors import InputError
 from ltpfloq.reduction import export, model_simulation, model_storage
 from ltpfloq.reduction.bases import Bases
 from ltpfloq.reduction.isolated_transfer import HalvedTransfer, IsolatedTransfer, TriangularForm
-from ltpfloq.reduction.periodic_transfer import PeriodicTransfer
 from ltpfloq.reduction.realisation import Realisation
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth
@@ -234,7 +234,7 @@ class ReducedModel:
         matrices = self._realisation
         transfer: Transfer
         if self.R is None:
-            transfer = PeriodicTransfer(matrices)
+            transfer = SmallTransfer(matrices.system(), 1e-12)
         else:
             transfer = IsolatedTransfer(self._form, self.D, matrices.frequency, self.real)
         return HalvedTransfer(transfer) if self.doubled else transfer

@@ -80,8 +80,10 @@ def switched(engine):
 def test_a_square_wave_is_resolved_or_reported(engine):
     system, mean = switched(engine)
     assert system.phv(0.0, harmonics=0).item() == pytest.approx(mean, rel=1e-6)
+    assert system.phv(0.0, harmonics=0, tol=1e-13).item() == pytest.approx(mean, rel=1e-12)
     with pytest.warns(lf.AccuracyWarning, match="rough.*N = 256"):
-        assert system.phv(0.0, harmonics=0, tol=1e-13).item() == pytest.approx(mean, rel=1e-8)
+        found = system.phv(0.0, harmonics=0, tol=1e-13, solver="direct")
+    assert found.item() == pytest.approx(mean, rel=1e-8)
 
 
 @pytest.mark.mpi
