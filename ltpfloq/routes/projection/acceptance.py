@@ -55,8 +55,7 @@ def _with_outside(projected: Projected, block: ModeBlock) -> ModeBlock:
         float(np.linalg.norm(projected.coordinates(functions, bool(side))[0]))
         for side, functions in enumerate((block.right, block.left))
     )
-    rate = projected.rate(block)
-    force = (outside + 2 * max(r.rounding for r in sides)) * rate**projected.order
+    force = (outside + 2 * max(r.rounding for r in sides)) * projected.inertia(block)
     numerical = eigenvalue_movement(block.R, force * right * left / block.size)
     residual = float(np.hypot(block.residual, outside))
     return replace(block, residual=residual, error=block.error + numerical)

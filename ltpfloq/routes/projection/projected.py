@@ -174,6 +174,11 @@ class Projected:
             )
         return float(rate or self.slowest)
 
+    def inertia(self, block: ModeBlock) -> float:
+        """The force that a mode's residual is relative to, for each unit of x: ν E or ν w M."""
+        length = np.linalg.norm(self.coordinates(block.right)[0])
+        return float(self.rate(block) * np.linalg.norm(block.right) / length)
+
     def _modal(self, weights: Array) -> Array:
         """A term in the undamped modes. It acts on rigid motions only beyond its rounding."""
         modal = hermitian(self._shapes) @ self.matrix(weights) @ self._shapes

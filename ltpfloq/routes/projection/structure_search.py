@@ -12,8 +12,8 @@ from ltpfloq.routes.projection.band import Complement, EnergyBounds, energy_boun
 from ltpfloq.routes.projection.fast_modes import MAX_UNKNOWNS, frozen_modes
 from ltpfloq.routes.projection.loop import Projection
 from ltpfloq.routes.projection.lowest_modes import LowestModes
-from ltpfloq.routes.projection.wanted_modes import WantedModes
-from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.routes.projection.wanted_modes import NEUTRAL, WantedModes
+from ltpfloq.system.arrays import EPSILON, Array, hermitian
 
 log = logging.getLogger("ltpfloq")
 
@@ -245,9 +245,12 @@ class StructureSearch:
         if adiabatic and self._projection.basis.layout.n <= MAX_UNKNOWNS:
             exponents, residues = frozen_modes(self._projection, not self._by_growth)
             fast = np.abs(exponents.imag) > covered / _MARGIN
-            rivals = exponents.real - 0.05 * exponents.real > threshold
+            # The phases are few, so a rival may lie a little behind. A tie need not be broken.
+            tied = np.abs(exponents.real - threshold) <= 1e3 * EPSILON * np.abs(exponents).max()
+            rivals = (exponents.real + 0.05 * np.abs(exponents.real) > threshold) & ~tied
             if not self._by_growth:
-                rivals = _DOMINANCE_MARGIN * residues > threshold * np.abs(exponents.real)
+                decays = np.maximum(np.abs(exponents.real), NEUTRAL * np.abs(exponents))
+                rivals = _DOMINANCE_MARGIN * residues > threshold * decays
             first = np.abs(exponents.imag[fast & rivals]).min(initial=np.inf)
             evidence += "Faster ones cannot resonate, and with the coefficients frozen "
             if first == np.inf:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ltpfloq.dense.spectrum import CoarseSpectrum, joined, rough_dominance
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import aligned, family_distance, family_spacing, harmonic_energy
+from ltpfloq.modes.dominance import modal_ports
 from ltpfloq.modes.eigenspaces import overlap
 from ltpfloq.modes.ranking import paired
 from ltpfloq.modes.request import SearchRequest
@@ -37,6 +38,8 @@ _SAME = 1e-3  # exponents this close are followed as one cluster, as in the coar
 _COARSE_FLOOR = 5e-3  # the least residual that the functions of a coarse spectrum can show
 _COARSE_ERROR = 1.5  # the factor by which its dominance may be off
 _TIE = 1e-4  # rivals are not told apart beyond this residual; exponents have its square
+NEUTRAL = 1e-9  # a damping ratio that rounding could have made
+_UNSEEN = 1e-12  # and a share of a port
 _TIGHTEST = 1e-12
 _MAX_WORK = 2e11  # steps times the cube of the states, in one coarse spectrum
 _MAX_STEPS = 4096
@@ -82,13 +85,18 @@ class Candidate:
         return float(np.clip(self.condition / 5, 1, 4)) if self.block.size == 1 else 1.0
 
 
+def _is_lightly_damped(block: ModeBlock) -> bool:
+    """Whether a coarse spectrum's error, about the square of its residual, is like its decay."""
+    return abs(block.exponent.real) <= _COARSE_FLOOR**2 * abs(block.exponent)
+
+
 def mode_residuals(projected: Projected, block: ModeBlock) -> list[Residual]:
-    """Those of its right and its left functions, relative to the inertia ν E p or ν² M q."""
-    rate, found = projected.rate(block), []
+    """Those of its right and its left functions, relative to its inertia."""
+    inertia, found = projected.inertia(block), []
     for adjoint, functions in enumerate((block.right, block.left)):
         length = np.linalg.norm(projected.coordinates(functions, bool(adjoint))[0])
         residual = projected.residual(block.R, functions, bool(adjoint))
-        found.append(residual.times(1 / (rate**projected.order * float(length))))
+        found.append(residual.times(1 / (inertia * float(length))))
     return found
 
 
@@ -321,8 +329,8 @@ class WantedModes:
             candidate.block, candidate.score = block, self._score(block)
             candidate.accuracy, candidate.roughness = goal, 0.0
             low, high = sorted([before, candidate.score])
-            if coarse and not self._by_growth and _COARSE_ERROR * low < high < np.inf:
-                sound = False
+            if coarse and not self._by_growth and projected.order == 1:
+                sound &= not _COARSE_ERROR * low < high or _is_lightly_damped(block)
             if small.real and block.size == 1:  # a pair may turn real, and a real mode complex
                 sound &= self._is_real(block) == (candidate.count == 1)
         return sound
@@ -336,7 +344,18 @@ class WantedModes:
     def _score(self, block: ModeBlock) -> float:
         if self._by_growth:
             return float(np.linalg.eigvals(block.R).real.max())
-        return rough_dominance(self.projected.system, block, self._request.measure)
+        small, R = self.projected.system, block.R
+        ports = (np.linalg.norm(port) for port in modal_ports(small, block))
+        sides = zip((block.left, block.right), small.ports, ports, strict=True)
+        if any(
+            seen <= _UNSEEN * np.linalg.norm(f) * np.linalg.norm(p.terms) for f, p, seen in sides
+        ):
+            return 0.0
+        # Neutral modes lead, and among them those with the largest residues.
+        growth, blur = np.linalg.eigvals(R).real, NEUTRAL * (mode_rate(small, R) or small.rate)
+        if growth.min() - blur <= 0 <= growth.max() + blur:
+            block = replace(block, R=R - (growth.max() + blur) * np.eye(len(R)))
+        return rough_dominance(small, block, self._request.measure)
 
     def _merge(self) -> bool:
         """Join candidates whose exponents have met. False if two have become the same mode."""
