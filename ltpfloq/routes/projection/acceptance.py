@@ -115,11 +115,22 @@ class Lifting:
             parts[0] if len(parts) == 1 else np.concatenate([parts[0], parts[1] / self._rate], -2)
         )
 
+    def _left_coordinates(self, states: Array) -> Array:
+        projected = self._projected
+        (y,), velocities = projected.coordinates(states, True), projected.left_velocities(states)
+        damping, mass = (
+            weights[0].conj() @ projected.adjoints for weights in projected.weights[1:]
+        )
+        momenta = [(damping[g] * y + mass[g] * velocities) / self._rate for g in self._used]
+        return np.concatenate([*momenta, y], axis=-2)
+
     def block(self, block: ModeBlock) -> ModeBlock:
         """The block with coordinates in the frames, which `attached` then gives it."""
         projected = self._projected
         if projected.order == 1:
             return block
+        if projected.takes_pieces:
+            return block.mapped(self.right_coordinates, self._left_coordinates)
         _, damping, mass = projected.equations.coefficients
         N = block.harmonics + min(max(damping.bandwidth, mass.bandwidth), max(block.harmonics, 32))
         (y,) = projected.coordinates(block.left, left=True)

@@ -48,8 +48,8 @@ class HiddenDominance:
             self.bound = 0.0
         if self.bound <= modes.threshold or projected.complete:
             return demands
-        assert modes.spectrum is not None
-        sizes, decays = np.abs(modes.spectrum.exponents), np.abs(modes.spectrum.exponents.real)
+        seen = modes.spectrum.exponents if modes.spectrum else projected.solver.mean_modes.poles
+        sizes, decays = np.abs(seen), np.abs(seen.real)
         self.damping = float(np.clip((decays / (sizes + 1e-300)).min(), 1e-6, _LIGHTEST))
         slowest = min(max(sizes.min() / 3, lowest), highest)
         points, pairs = self._probe(projected, slowest, highest, _SPACING)

@@ -143,7 +143,7 @@ class Projected:
         """The w in the states: a mode's frequency, but not far below the system's own rates."""
         speeds = np.sqrt(np.abs(self._squares))
         elastic = speeds[~self._rigid].min(initial=np.inf)
-        least = min(elastic, self.omega or np.inf)
+        least = min(elastic, self.omega or np.inf) / 8
         return np.asarray(np.maximum(speeds * ~self._rigid, least if least < np.inf else 1.0))
 
     @property
@@ -337,6 +337,35 @@ class Projected:
             rows -= mixed if len(rows) == len(mixed) else np.vstack([mixed, 1j * mixed])
         points = np.diagonal(R)[:, None] + 1j * self.omega * harmonics.orders(N)
         return self.outside(factors.swapaxes(1, 2), forcing, points, adjoint)
+
+    @property
+    def takes_pieces(self) -> bool:
+        """Whether only C₀ varies, so that a residual needs no derivative of a coefficient."""
+        return all(C.constant for C in self.equations.coefficients[1:])
+
+    def left_velocities(self, states: Array) -> Array:
+        """The coordinates of -y', from a structure's left states, if it `takes_pieces`."""
+        mean = self.system.A.terms[0].array  # type: ignore[attr-defined]
+        return _times(self._shapes @ hermitian(mean[:, 1::2]), states)
+
+    def residual_of_pieces(self, block: ModeBlock, adjoint: bool) -> Residual:
+        """That of a block that is held in time. The mass leaves nothing outside the basis."""
+        times, weights, *sides = block.samples(self.omega)
+        states = sides[adjoint] * np.sqrt(weights)
+        xs = self.coordinates(states, adjoint)
+        if adjoint and self.order == 2:
+            xs.append(self.left_velocities(states))
+        factors = np.zeros((len(self.adjoints), self.size, len(states), len(times)), complex)
+        for x, terms, C in zip(xs, self.weights, self.equations.coefficients, strict=False):
+            mixed = C.weights(times).T @ terms
+            mixed = mixed.conj() @ self.adjoints if adjoint else mixed
+            factors += mixed.T[:, None, None] * x.swapaxes(0, 1)
+        flat = factors.reshape(len(factors) * self.size, -1)
+        if flat.shape[1] > len(flat):  # fewer columns with the same Gram matrix
+            flat = hermitian(scipy.linalg.qr(hermitian(flat), mode="r")[0][: len(flat)])
+        points = np.full((flat.shape[1], 1), block.exponent)
+        nothing = np.zeros((self.columns.shape[1], len(points)))
+        return self.outside(flat.reshape(len(factors), self.size, -1), nothing, points, adjoint)
 
     def outside(self, factors: Array, forcing: Array, points: Array, adjoint: bool) -> Residual:
         """The residual with these factors (generators, size, ...) and weights of the ports.

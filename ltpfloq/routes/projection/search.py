@@ -28,9 +28,7 @@ from ltpfloq.system.periodic import PeriodicSystem
 
 log = logging.getLogger("ltpfloq")
 
-# Nearly defective modes show late, but they have once the wanted modes reach this residual. If the
-# basis has grown by the factor below until then, its modes are ranked again.
-_RESOLVED, _STALE = 1e-3, 1.25
+_RESOLVED = 1e-3  # the residual of the wanted modes by which all their rivals have shown
 _SKETCH_MARGIN = 0.5  # a sketch only estimates a norm
 _ATTEMPTS = 3
 _PORT_WIDTH = 24
@@ -119,7 +117,7 @@ class _Search:
         modes.target = min(target, RANKED)
         while True:
             self.projection.run(self.goal, self.budget)
-            if self.team.broadcast(self.projection.basis.size < _STALE * modes.surveyed):
+            if not self.team.on_root(lambda: modes.stale):
                 return
             modes.surveyed = 0
 
@@ -213,9 +211,11 @@ class _Search:
 
         def passing() -> None:
             modes, tol = self.modes, self.request.tol
-            if modes.wanted and modes.projected.basis is self.projection.basis:
-                projected = self.projection.projected
+            projected = self.projection.projected
+            if modes.wanted and modes.projected.basis is projected.basis:
                 for candidate in (c for c in modes.wanted if max(c.estimate, c.accuracy) <= tol):
+                    if candidate.block.pieces and modes.projected is not projected:
+                        continue
                     if modes.projected is not projected:
                         candidate.block = projected.carried(candidate.block, modes.projected)
                     found = judged(projected, candidate, tol)

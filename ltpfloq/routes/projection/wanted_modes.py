@@ -19,7 +19,7 @@ from ltpfloq.dense.spectrum import CoarseSpectrum, joined, rough_dominance
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import aligned, family_distance, family_spacing, harmonic_energy
-from ltpfloq.modes.dominance import modal_ports
+from ltpfloq.modes.dominance import TIGHT, modal_ports
 from ltpfloq.modes.eigenspaces import overlap
 from ltpfloq.modes.ranking import paired
 from ltpfloq.modes.request import SearchRequest
@@ -40,6 +40,8 @@ _COARSE_ERROR = 1.5  # the factor by which its dominance may be off
 _TIE = 1e-4  # rivals are not told apart beyond this residual; exponents have its square
 NEUTRAL = 1e-9  # a damping ratio that rounding could have made
 _UNSEEN = 1e-12  # and a share of a port
+_STALE = 1.25  # the growth of the basis after which a coarse spectrum is out of date
+_WELL_CONDITIONED = 3.0
 _TIGHTEST = 1e-12
 _MAX_WORK = 2e11  # steps times the cube of the states, in one coarse spectrum
 _MAX_STEPS = 4096
@@ -95,7 +97,10 @@ def mode_residuals(projected: Projected, block: ModeBlock) -> list[Residual]:
     inertia, found = projected.inertia(block), []
     for adjoint, functions in enumerate((block.right, block.left)):
         length = np.linalg.norm(projected.coordinates(functions, bool(adjoint))[0])
-        residual = projected.residual(block.R, functions, bool(adjoint))
+        if block.pieces is None:
+            residual = projected.residual(block.R, functions, bool(adjoint))
+        else:
+            residual = projected.residual_of_pieces(block, bool(adjoint))
         found.append(residual.times(1 / (inertia * float(length))))
     return found
 
@@ -121,7 +126,8 @@ class WantedModes:
         self.wanted: list[Candidate] = []
         self.threshold, self.surveyed = -np.inf, 0
         self.spectrum: CoarseSpectrum | None = None
-        self._steps, self._horizon = 0, 0.0
+        self._steps, self._refinement, self._horizon, self._surveyed_for = 0, 1, 0.0, np.inf
+        self._worst_condition = 1.0
         self._projected: Projected | None = None
 
     @property
@@ -136,21 +142,35 @@ class WantedModes:
         return automatic if self._request.harmonics is None else self._request.harmonics
 
     @property
+    def stale(self) -> bool:
+        """Whether a new coarse spectrum could name other candidates.
+
+        Nearly defective modes show late. A structure's other modes are in its band from the start.
+        """
+        if self._exact or self.projected.size < _STALE * self.surveyed:
+            return False
+        return self.projected.order == 1 or self._worst_condition > _WELL_CONDITIONED
+
+    @property
     def _exact(self) -> bool:
-        """Whether exponentials give the small system's modes exactly, with no need for Newton."""
-        return self.projected.system.time_invariant
+        """Whether the dense solver gives the small system's modes, with no Newton in harmonics."""
+        small = self.projected.system
+        in_pieces = small.rough and self.projected.takes_pieces and self._request.harmonics is None
+        return small.time_invariant or in_pieces
 
     def demands(self, projected: Projected) -> list[Demand]:
         if self._projected is not projected:
             if self._projected and self._projected.basis is not projected.basis:
                 self.candidates, self.surveyed = [], 0
-            for candidate in self.candidates:
+            for candidate in () if self._projected and self._exact else self.candidates:
                 candidate.block = projected.carried(candidate.block, self.projected)
                 candidate.residuals = ()
             self._projected = projected
             # A structure's modes are all in its band from the start; a flow's appear gradually.
             self.surveyed *= not (self._exact or (self.ranking and projected.order == 1))
         while True:
+            if self._exact and self.target != self._surveyed_for:
+                self.surveyed = 0
             if not self.surveyed:
                 self._survey()
             sound = self._follow()
@@ -186,23 +206,27 @@ class WantedModes:
                 self.candidates += same
             else:
                 self.candidates.append(new)
-        self.surveyed = self.projected.size
+        self.surveyed, self._surveyed_for = self.projected.size, self.target
 
     def _coarse_candidates(self) -> list[Candidate]:
         small, measure = self.projected.system, self._request.measure
         band = min(self.band, self._request.max_frequency + small.omega)
         if self._exact:
-            blocks = floquet_blocks(small, min(self._request.tol, 1e-8)).blocks
+            blocks = self._dense_blocks(band)
             pairs = [pair for pair in paired(small, blocks) if abs(pair[0].exponent.imag) <= band]
             found = [
                 Candidate(p[0], len(p) * p[0].size, self._score(p[0]), accuracy=0.0) for p in pairs
             ]
             return self._shortlist(sorted(found, key=lambda c: -c.score))
-        self._steps = max(self._steps, self._least_steps())
+        self._steps = self._refinement * self._least_steps()
         seen = small.with_ports(None, None) if self._by_growth else small
         with np.errstate(over="raise", invalid="raise"):
             spectrum = CoarseSpectrum(seen, self._steps, measure=measure, horizon=self._horizon)
         self.spectrum, found = spectrum, []
+        ringing = (np.abs(spectrum.exponents.imag) <= band) & (
+            np.abs(spectrum.exponents.imag) > small.omega
+        )
+        self._worst_condition = float(spectrum.conditions[ringing].max(initial=1.0))
         for cluster in spectrum.clusters:
             exponents = spectrum.exponents[cluster.members]
             condition = float(spectrum.conditions[cluster.members].min())
@@ -219,6 +243,25 @@ class WantedModes:
                 candidate.block, candidate.score = shortened(small, block, 1e-3), self._score(block)
                 found.append(candidate)
         return self._shortlist(found)
+
+    def _dense_blocks(self, band: float) -> list[ModeBlock]:
+        small, request = self.projected.system, self._request
+        if small.time_invariant:
+            return floquet_blocks(small, min(request.tol, TIGHT)).blocks
+        count = 2 * request.count + 2
+        if self._by_growth and self.projected.order == 2:
+            count = max(count, 2 * int(np.sum(self.projected.speeds <= min(band, self.reach))))
+        found = floquet_blocks(
+            small,
+            min(request.tol, self.target) / 2 if self.target < _COARSE_FLOOR**2 else 1e-4,
+            count=min(count, small.n),
+            order="real" if self._by_growth else "dominance",
+            measure=request.measure,
+            max_frequency=band,
+        )
+        if not found.complete:
+            raise ConvergenceError(found.evidence)
+        return found.blocks
 
     def _shortlist(self, found: list[Candidate]) -> list[Candidate]:
         return [candidate for candidate in found if self._matters(candidate, found)]
@@ -252,7 +295,7 @@ class WantedModes:
     def _more_steps(self) -> None:
         if not self._affords(2 * self._steps):
             raise ConvergenceError("the modes vary too fast in time to be ranked")
-        self._steps *= 2
+        self._refinement *= 2
 
     def _sharpen(self) -> bool:
         """Refine the next coarse spectrum, if the last was too rough or missed fast decay."""
@@ -264,7 +307,7 @@ class WantedModes:
         elif needed > self.spectrum.horizon:
             self._more_steps()
         elif max(c.roughness for c in self.wanted) > 0.03 and self._affords(2 * self._steps):
-            self._steps *= 2
+            self._refinement *= 2
         else:
             return False
         return True
@@ -419,7 +462,7 @@ class WantedModes:
                 apart = np.sqrt(self._apart(candidate, self.wanted)) / 3
                 goal = max(min(self._rival_goal(candidate), apart), self.target, _TIE)
             goal = max(min(goal, RANKED / candidate.doubt), 2 * candidate.roughness * self.ranking)
-            if candidate.block.harmonics >= self.harmonics:
+            if candidate.block.harmonics >= self.harmonics and not self._exact:
                 goal = max(goal, 0.1 * candidate.block.outside)
             candidate.goal = float(goal)
 
