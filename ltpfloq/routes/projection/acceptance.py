@@ -26,7 +26,9 @@ from ltpfloq.system.team import Team
 _SKETCH_MARGIN = 1.25
 
 
-def judged(projected: Projected, candidate: Candidate, tol: float) -> list[ModeBlock]:
+def judged(
+    projected: Projected, candidate: Candidate, tol: float, compliance: float
+) -> list[ModeBlock]:
     """A candidate's exponents, as blocks of the small system with the full system's accuracy."""
     small, block = projected.system, candidate.block
     collection = ModeCollection(small, tol)
@@ -43,19 +45,27 @@ def judged(projected: Projected, candidate: Candidate, tol: float) -> list[ModeB
     found: list[ModeBlock] = []
     for block in blocks:
         mirror = found and small.real and are_conjugate(found[-1], block)
-        found.append(found[-1].conjugated() if mirror else _with_outside(projected, block))
+        found.append(
+            found[-1].conjugated() if mirror else _with_outside(projected, block, compliance)
+        )
     return found
 
 
-def _with_outside(projected: Projected, block: ModeBlock) -> ModeBlock:
-    """Add the residuals outside the basis, as the second sketch measures them."""
+def _with_outside(projected: Projected, block: ModeBlock, compliance: float) -> ModeBlock:
+    """Add the residuals outside the basis, as the second sketch measures them.
+
+    Each is orthogonal to the other side's functions. So where the `compliance` outside the basis
+    is bounded, the exponent moves only by their product.
+    """
     sides = mode_residuals(projected, block)
     outside = max(max(_SKETCH_MARGIN * (r.check - ROUNDINGS * r.rounding), 0.0) for r in sides)
     right, left = (
         float(np.linalg.norm(projected.coordinates(functions, bool(side))[0]))
         for side, functions in enumerate((block.right, block.left))
     )
-    force = (outside + 2 * max(r.rounding for r in sides)) * projected.inertia(block)
+    inertia = projected.inertia(block)
+    felt = outside and outside * min(1.0, outside * inertia * compliance)
+    force = (felt + 2 * max(r.rounding for r in sides)) * inertia
     numerical = eigenvalue_movement(block.R, force * right * left / block.size)
     residual = float(np.hypot(block.residual, outside))
     return replace(block, residual=residual, error=block.error + numerical)

@@ -194,12 +194,12 @@ class _Search:
         modes, passed = self.modes, True
         blocks.clear()
         for candidate in modes.wanted:
-            found = judged(modes.projected, candidate, self.request.tol)
+            found = judged(modes.projected, candidate, self.request.tol, modes.compliance)
             blocks += found
             excess = max(b.residual / ranking_tolerance(b, self.request.tol) for b in found)
             worst = max(found, key=lambda block: block.residual)
             truncated = worst.harmonics >= modes.harmonics and worst.residual <= 2 * worst.outside
-            if excess > 1 and not truncated:
+            if excess > 1 and not (truncated or worst.pieces):
                 candidate.caution *= 0.2 / excess
                 candidate.estimate, candidate.residuals = np.inf, ()
                 passed = False
@@ -218,7 +218,7 @@ class _Search:
                         continue
                     if modes.projected is not projected:
                         candidate.block = projected.carried(candidate.block, modes.projected)
-                    found = judged(projected, candidate, tol)
+                    found = judged(projected, candidate, tol, modes.compliance)
                     blocks.extend(found if max(b.residual for b in found) <= tol else [])
 
         if not self.projection.basis.size:

@@ -63,6 +63,10 @@ class StructureSearch:
             # The low modes, which the bounds leave out, may be modulated more deeply.
             goal.reach = np.inf if complete or not self._bounds else 2 * self._bounds.reach
             goal.pumping, goal.surveyed = self._pumping(), 0
+            if self._bounds and self._bounds.edge(0.0) < self._cut < np.inf:
+                goal.compliance = 1 / (
+                    2 * self._cut * float(self._bounds.decay(np.array(self._cut)))
+                )
             projection.run(goal)
             if complete:
                 return Coverage(np.inf, "All modes of the system were ranked.")

@@ -114,6 +114,7 @@ class WantedModes:
         band: modes beyond this |Im λ| are not looked at.
         reach: in a structure, the highest frequency that a resonance can feed.
         pumping: the growth rate that it could add.
+        compliance: the most that a force outside the basis can displace, at any frequency.
         threshold: the score of the last wanted mode; -inf while there are too few.
         surveyed: the size of the basis at the last coarse spectrum; 0 asks for another.
     """
@@ -122,11 +123,13 @@ class WantedModes:
         self._request, self._by_growth = request, order == "real"
         self.target, self.ranking = RANKED, True
         self.band, self.reach, self.pumping = request.max_frequency, np.inf, 0.0
+        self.compliance = np.inf
         self.candidates: list[Candidate] = []
         self.wanted: list[Candidate] = []
         self.threshold, self.surveyed = -np.inf, 0
         self.spectrum: CoarseSpectrum | None = None
-        self._steps, self._refinement, self._horizon, self._surveyed_for = 0, 1, 0.0, np.inf
+        self._steps, self._refinement, self._horizon = 0, 1, 0.0
+        self._floor, self._worst, self._seen_size = 0.0, np.inf, 0
         self._worst_condition = 1.0
         self._projected: Projected | None = None
 
@@ -169,11 +172,11 @@ class WantedModes:
             # A structure's modes are all in its band from the start; a flow's appear gradually.
             self.surveyed *= not (self._exact or (self.ranking and projected.order == 1))
         while True:
-            if self._exact and self.target != self._surveyed_for:
-                self.surveyed = 0
             if not self.surveyed:
                 self._survey()
             sound = self._follow()
+            if self._exact and projected.system.rough and self._levels_off():
+                continue
             for c in self.candidates:
                 log.debug("%s", c)
             demands = [
@@ -187,6 +190,20 @@ class WantedModes:
             if not sound and self.surveyed == projected.size:
                 self._more_steps()
             self.surveyed = 0
+
+    def _levels_off(self) -> bool:
+        """Whether the residuals have just been seen to fall as far as they will.
+
+        A jump accelerates every scale of the mesh for an instant, which no small basis holds. The
+        exponents hardly feel that, so a round that does not halve the residual is the last.
+        """
+        worst = max((c.estimate for c in self.wanted), default=np.inf)
+        if self._floor or self._seen_size == self.projected.size:
+            return False
+        before, self._worst, self._seen_size = self._worst, worst, self.projected.size
+        if before / 2 < worst < RANKED or worst <= self._request.tol / 2:
+            self._floor, self.surveyed = max(1.5 * worst, self._request.tol / 2), 0
+        return bool(self._floor)
 
     def _aim(self, candidate: Candidate) -> float:
         """A round that is needed for the ranking may as well serve the tolerance."""
@@ -206,7 +223,7 @@ class WantedModes:
                 self.candidates += same
             else:
                 self.candidates.append(new)
-        self.surveyed, self._surveyed_for = self.projected.size, self.target
+        self.surveyed = self.projected.size
 
     def _coarse_candidates(self) -> list[Candidate]:
         small, measure = self.projected.system, self._request.measure
@@ -253,7 +270,7 @@ class WantedModes:
             count = max(count, 2 * int(np.sum(self.projected.speeds <= min(band, self.reach))))
         found = floquet_blocks(
             small,
-            min(request.tol, self.target) / 2 if self.target < _COARSE_FLOOR**2 else 1e-4,
+            max(min(request.tol, TIGHT), _TIE * min(self._worst, 1.0) ** 2),
             count=min(count, small.n),
             order="real" if self._by_growth else "dominance",
             measure=request.measure,
@@ -464,7 +481,7 @@ class WantedModes:
             goal = max(min(goal, RANKED / candidate.doubt), 2 * candidate.roughness * self.ranking)
             if candidate.block.harmonics >= self.harmonics and not self._exact:
                 goal = max(goal, 0.1 * candidate.block.outside)
-            candidate.goal = float(goal)
+            candidate.goal = float(max(goal, self._floor))
 
     def _rival_goal(self, candidate: Candidate) -> float:
         if not self._by_growth:
