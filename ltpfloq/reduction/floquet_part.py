@@ -17,11 +17,11 @@ from scipy.optimize import linear_sum_assignment
 
 from ltpfloq.analysis.feedthrough import Feedthrough
 from ltpfloq.analysis.series import added, doubled
-from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.dense.floquet import TooLargeError, floquet_blocks
 from ltpfloq.dense.slow_modes import SlowModes
 from ltpfloq.dense.sweep import dense_terms
+from ltpfloq.dense.transfer import DenseTransfer
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.centring import family_distance
@@ -33,7 +33,7 @@ from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.sidebands import IsolatedResponse, Sidebands
 from ltpfloq.system.arrays import Array, hermitian
-from ltpfloq.system.harmonics import depth
+from ltpfloq.system.harmonics import depth, resized
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import MAX_HARMONIC
 
@@ -43,7 +43,7 @@ RINGING = 0.1
 _RESOLVED, _FINEST_MODES = 1e-4, 1e-10
 # The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
 _SHARE = 0.1
-_PROBED_PEAKS = 4
+_PROBED_PEAKS, _PROBED_DEPTH = 4, 400
 _FIRST_COUNT = 12
 # Above this remainder, a sum of modes that cancel may get worse before it gets better.
 _CONVERGING = 1e-2
@@ -141,11 +141,11 @@ class FloquetPart:
         if tol >= self._tol:
             return
         self._tol = tol
-        if tol < self._mode_tol * 10 and self._mode_tol > _FINEST_MODES:
+        if tol < 3 * self._mode_tol and self._mode_tol > _FINEST_MODES:
             count, self._count = self._count, 0
-            self._mode_tol = float(np.clip(tol / 100, _FINEST_MODES, 1e-6))
+            self._mode_tol = float(np.clip(_SHARE * tol, _FINEST_MODES, _SHARE * _RESOLVED))
             if self._by_newton:
-                self._slow = SlowModes(self._small, self._mode_tol / 10)
+                self._slow = SlowModes(self._small, max(self._mode_tol / 100, _FINEST_MODES))
             self._resolve(count)
         elif self._blocks:
             self._adopt()
@@ -324,8 +324,10 @@ class FloquetPart:
         modal = Superposed([self._model._transfer(), lasting._transfer()]).values(frequencies)
         largest = float(phv_gain(modal).max())
         tol = float(np.clip(_SHARE * self._tol * scale / (largest or 1.0), 1e-13, 1e-4))
-        with SystemTransfer(self._small, tol=tol) as transfer:
-            return added(transfer.values(frequencies), -modal)
+        # A solve in time gives twice the harmonics that it is asked for, and no more.
+        transfer, reach = DenseTransfer(self._small, tol), min(depth(modal), _PROBED_DEPTH)
+        true = transfer.values(1j * frequencies, (reach + 1) // 2)
+        return np.asarray(true - resized(modal, depth(true)))
 
     def _sharp_peaks(self, resolved: Sequence[ModeBlock], growing: Sequence[ModeBlock]) -> float:
         """The highest peak in the band among the modes that the probes would step over."""
