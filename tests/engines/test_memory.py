@@ -104,10 +104,10 @@ def test_multigrid_takes_over_where_factors_do_not_fit(petsc, budget):
     M, K, motions = elastic_block((12, 12, 12))
     core = structure(M, K, motions)._core
     rows, chosen = core.second_order.K.harmonic(0), select_engine(core)
-    budget(core.team.max(rows.nnz) * 61 / 2**20)
+    budget(core.team.max(rows.nnz) * 46 / 2**20)
     with pytest.raises(lf.ConvergenceError, match="sparse factors"):
         chosen.stiffness_solver(core, rows, 0.0, {"mat_mumps_icntl_14": 30}, hermitian=True)
-    budget(core.team.max(rows.nnz) * 61 / 2**20)
+    budget(core.team.max(rows.nnz) * 46 / 2**20)
     with chosen.stiffness_solver(core, rows, 0.0, hermitian=True) as solver:
         assert not solver.exact
         np.testing.assert_allclose(solver.solve(rows @ np.ones(K.shape[0])), 1, atol=1e-3)

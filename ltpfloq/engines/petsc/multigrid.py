@@ -29,7 +29,7 @@ _SETTINGS: Options = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_pc_type": "jacobi",
 }
-_BYTES_AN_ENTRY = 60  # the complex matrix, and twice as much for its graph and coarse levels
+_BYTES_AN_ENTRY = 45  # the complex matrix, and as much again for its graph and coarse levels
 _NODE_SIZES = (6, 3, 2)
 _ADVICE = "give second_order the rigid_motions, or use more ranks or a plug-in as solver"
 
