@@ -70,6 +70,8 @@ def windows(stiffness: Array, mass: Array | None, vectors: bool = True) -> Itera
     An eigensolver errs by rounding of the largest eigenvalue, and a penalty of 1e30 makes that more
     than all the others. An LU factorisation does not mind, so shift and inversion finds those.
     """
+    right: Callable[[Array], Array]
+    left: Callable[[Array], Array]
     M, right, left = stiffness, np.asarray, np.asarray
     if mass is not None:
         before, after = _inverse_factors(mass)

@@ -41,6 +41,7 @@ _DRIFT = 2.0
 def schur_cost(n: int, steps: float, modes: float, real: bool, constant_pieces: int = 0) -> Cost:
     """Of that many steps and eigenfunctions, in that many exact pieces or by Galerkin steps."""
     scale = 1 if real else 3
+    memory: float
     if constant_pieces:
         products = constant_pieces * 80 * n**3 + steps * 12 * n * n * min(n, 2 * modes + 8)
         memory, stepping = (
@@ -104,6 +105,9 @@ class SchurModes:
         held = min(int(np.searchsorted(np.cumsum(inside), self._wanted)) + 1, n)
         if self._goal.count is not None and not inside[held - 1]:
             held = max(int(np.flatnonzero(inside).max(initial=0)) + 1, min(self._wanted, n))
+        if self._flow.constant and np.isfinite(self._band):
+            # Exact steps keep the modes beyond the band, which may outlast those within by a hair.
+            held = int(np.sum(self._rates >= self._rates[held - 1] - 1 / self._period))
         if not self._goal.by_dominance:
             return held
         if threshold is None:
@@ -166,7 +170,7 @@ class SchurModes:
     def cost(self) -> Cost:
         flow, costs, inherited = self._flow, [], 0.0
         for level in self._levels():
-            steps = max(self._densities(level) @ np.diff(flow.cells), inherited)
+            steps = max(float(self._densities(level) @ np.diff(flow.cells)), inherited)
             exact = len(flow.edges) - 1 if flow.constant and not level.first else 0
             modes = min(level.stop - level.first, 2 * self._wanted)
             modes = modes if level.last else level.stop - level.first
@@ -198,7 +202,7 @@ class SchurModes:
             marks = np.interp(whole.edges, edges, measure)
             marks = panels.subdivided(marks, np.diff(marks))
             edges = panels.with_edges(whole.edges, np.interp(marks, measure, edges))
-            edges = panels.graded(edges, whole.jumps, abs(self._values).max())
+            edges = panels.graded(edges, whole.jumps, float(abs(self._values).max()))
         else:
             edges = panels.subdivided(edges, local * np.diff(edges))
         shifted = bool(np.max(np.maximum(held[:, 0] / PANEL_PHASE, -held[:, -1]) / densities) > 1)
@@ -271,10 +275,10 @@ class SchurModes:
             if not level.first:
                 self._steps = {level: steps}
             clusters, solutions, nodal, bases = self._resolved(flow, level, steps, len(blocks))
-            right, left = flow.lift(nodal.edges, nodal.right, nodal.left)
-            blocks += self._level_blocks(
-                steps, clusters, solutions, nodal._replace(right=right, left=left)
-            )
+            if clusters:
+                right, left = flow.lift(nodal.edges, nodal.right, nodal.left)
+                nodal = nodal._replace(right=right, left=left)
+                blocks += self._level_blocks(steps, clusters, solutions, nodal)
             if not level.last:
                 flow = FasterFlow(flow, bases.edges, bases.right, bases.left)
         return blocks
@@ -293,10 +297,13 @@ class SchurModes:
                 continue
             clusters, solutions = self._chosen(flow, steps, schur, found)
             starts, ends = solutions.right, solutions.left_ends
+            if level.last and not clusters:
+                nothing = Nodal(steps.edges, starts, ends, np.zeros(0))
+                return clusters, solutions, nothing, nothing
             if not level.last:
                 starts, ends = schur.leading_bases(count)
             nodal = steps.nodal(starts, ends, self._accuracy)
-            excess = np.nan_to_num(nodal.errors, nan=1.0) / self._accuracy
+            excess = np.nan_to_num(nodal.errors, nan=1.0) / (10 * self._accuracy)
             parts = np.where(excess > 1, 2, 1)
             parts[np.diff(steps.edges) < 4 * panels.SHORTEST_PANEL * self._period] = 1
             edges = panels.subdivided(steps.edges, parts)
@@ -356,7 +363,6 @@ class SchurModes:
         else:
             kept = chosen & (found + np.cumsum(counts * chosen) - counts < self._wanted)
             self._skipped = float((chosen & ~kept).any())
-        kept[0] |= not kept.any()
         columns = np.repeat(kept, sizes)
         return [c for c, keep in zip(clusters, kept, strict=True) if keep], Solutions(
             *(x[..., columns] for x in solutions)

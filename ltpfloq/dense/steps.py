@@ -29,6 +29,8 @@ _HALVINGS = 5
 _DIRECT = 6
 # About as many iterations as cost one factorisation.
 _MAX_ITERATIONS = 30
+# Rounding grows with the fastest rate, but what is stiffer than 1e6 a step damps its own.
+_NOISE = 1e6 * EPSILON
 # With a larger error within a step, its end is wrong too.
 _UNRESOLVED = 1e-3
 # Products of numbers below the root of the least float are slow, and these are far below rounding.
@@ -160,7 +162,8 @@ def _fit() -> tuple[Array, Array]:
 def _fitted(ladder: list[Array], x: Array) -> tuple[Array, Array, Array]:
     """From x (n, panels, k): the nodal values, the relative misfit, and x in the middle."""
     n, count, k = x.shape
-    flat = samples = x.reshape(n, -1)
+    flat = x.reshape(n, -1)
+    samples: Array = flat
     for F in ladder[:0:-1]:
         samples = np.hstack([samples, F @ samples])
     samples = np.hstack([samples, ladder[0] @ flat]).reshape(n, -1, count * k)
@@ -260,7 +263,7 @@ class GalerkinSteps:
         # The error falls like the 14th power of the panel, or faster.
         parts = np.ceil(np.clip(np.nan_to_num(errors / accuracy, nan=1.0), 1, 1e8) ** (1 / 14))
         if errors.max() > _UNRESOLVED:
-            return Nodal(self.edges, *values, errors * (errors > _UNRESOLVED / 100))
+            return Nodal(self.edges, values[0], values[1], errors * (errors > _UNRESOLVED / 100))
         counts = parts.astype(int)
         arrivals, firsts = _at_end(values[0]), np.cumsum(counts) - counts
         values = np.repeat(values, counts, axis=1)
@@ -270,7 +273,7 @@ class GalerkinSteps:
                 values[:, own], errors[c] = self._divided(c, count, x[c], y[c])
                 misses = _lengths(_at_end(values[0, firsts[c] + count - 1]) - arrivals[c])
                 errors[c] = np.maximum(errors[c], (misses / _lengths(arrivals[c])).max(axis=1))
-        return Nodal(panels.subdivided(self.edges, parts), *values, errors)
+        return Nodal(panels.subdivided(self.edges, parts), values[0], values[1], errors)
 
     def _divided(self, steps: Array, parts: int, x: Array, y: Array) -> tuple[Array, Array]:
         """The two sides on the first parts of all these steps, then the second; and the errors."""
@@ -283,7 +286,9 @@ class GalerkinSteps:
                 operators.append((G, self._inverses(G) if parts > 1 else None))
             else:
                 operators.append((G, np.array(own)))
-        right, left, errors = [], [], []
+        right: list[Array] = []
+        left: list[Array] = []
+        errors = []
         for forward, backward in zip(operators, operators[::-1], strict=True):
             sides = self._side(*forward, x, False), self._side(*backward, y, True)
             x, y = (_at_end(values) for _, values in sides)
@@ -307,9 +312,12 @@ class GalerkinSteps:
         values, rule = _in_real_columns(self._flow.real, solve, x)[1], gauss_rule()
         rows = np.vstack([rule.interpolation(np.zeros(1)), rule.to_legendre[-1] / 10])
         jump, tail = np.tensordot(rows, values, (1, 1))
+        sizes = _lengths(values).mean(axis=1)
         rounding = 10 * EPSILON * _lengths(abs(G[:, NODES // 2]) @ abs(values[:, NODES // 2]))
-        errors = np.maximum(_lengths(jump - x), _lengths(tail)) - rounding
-        errors = (errors / _lengths(values).mean(axis=1)).max(axis=1)
+        errors = np.maximum(_lengths(jump - x), _lengths(tail)) - np.minimum(
+            rounding, _NOISE * sizes
+        )
+        errors = (errors / sizes).max(axis=1)
         return errors, values.conj() if adjoint else values
 
 
@@ -357,8 +365,7 @@ def _iterated(G: Array, inverses: Array, x: Array) -> Array | None:
         if change * min(change / last, 1.0) < 3e-14 and last < np.inf:
             return values.reshape(shape)
         if change > 0.7 * last and last < 1:
-            rounding = 100 * EPSILON * (abs(G[:, 5]) @ abs(values.reshape(shape)[:, 5])).max(axis=1)
-            return values.reshape(shape) if (moved <= rounding + 1e-13 * sizes).all() else None
+            return values.reshape(shape) if change <= _NOISE else None
         residual = (G @ values.reshape(shape)).reshape(values.shape)
         residual += sides
         residual -= mixed(K, values)

@@ -18,7 +18,7 @@ from ltpfloq.modes.residual import ROUNDING, SENSITIVITY, SOFTENING, squares
 from ltpfloq.modes.triangular import eigenvalue_movement
 from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.coefficient import Coefficient, apply_to_functions
-from ltpfloq.system.matrices import SparseMatrix
+from ltpfloq.system.matrices import DenseMatrix, SparseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 
 # Other points than the nodes, at which a Galerkin step leaves hardly any residual.
@@ -52,6 +52,14 @@ class PieceResiduals:
         self._waveforms = {
             M: M.weights(times.ravel()).reshape(-1, *times.shape) for M in (system.A, system.E)
         }
+        # Many small terms are summed once, for all blocks.
+        self._tables = {
+            M: np.tensordot(
+                f, [term.array for term in M.terms if isinstance(term, DenseMatrix)], (0, 0)
+            )
+            for M, f in self._waveforms.items()
+            if all(isinstance(term, DenseMatrix) for term in M.terms) and system.n < 4 * len(f)
+        }
         self._sizes = [
             SparseMatrix(
                 M.layout, sum(a * abs(t.rows()) for a, t in zip(M.amplitudes, M.terms, strict=True))
@@ -62,6 +70,9 @@ class PieceResiduals:
     def _applied(self, M: Coefficient, x: Array, adjoint: bool = False) -> Array:
         if M is self._system.E and self._system.unit_mass:
             return x
+        if M in self._tables:
+            table = self._tables[M].conj().swapaxes(2, 3) if adjoint else self._tables[M]
+            return panels.mixed(table, x.transpose(2, 3, 1, 0)).transpose(3, 2, 0, 1).copy()
         total = _term_applied(M, 0, x, adjoint)
         for j, f in enumerate(self._waveforms[M][1:], start=1):
             total += _term_applied(M, j, x, adjoint) * (f.conj() if adjoint else f)
@@ -165,7 +176,7 @@ class PieceResiduals:
             if M is system.E and M.waveforms.error.any():
                 change = _on_points(x, self._rule.derivative.T) / self._lengths[:, None]
                 x = change + x * pieces.slopes[:, None] + combined(x, R)
-            for j in np.flatnonzero(M.waveforms.error):
+            for j in np.flatnonzero(M.waveforms.error).tolist():
                 effect = np.einsum("kipt,lipt->klpt", left.values.conj(), _term_applied(M, j, x))
                 total += (
                     M.waveforms.error[j]

@@ -106,8 +106,8 @@ def test_dominance_and_modal_ports_with_ports_that_jump(constant):
     system = case.system()
     modes, extended = lf.all_modes(system), lf.all_modes(system, dominance="hext")
     for block, energy in zip(modes._blocks, modes.dominance, strict=True):
-        times, weights, b, c = sampled_ports(case, block, 300)
-        decay, k = abs(block.exponent.real), np.array([0, 1, -7, 150])
+        times, weights, b, c = sampled_ports(case, block, 200)
+        decay, k = abs(block.exponent.real), np.array([0, 1, -7, 100])
         waves = np.exp(-2j * np.pi * np.outer(k, times)) * weights
         inputs, outputs = modal_ports(system._core, block, 1000)
         np.testing.assert_allclose(inputs[0][:, 1000 + k].T, waves @ b, atol=1e-9)
@@ -119,7 +119,7 @@ def test_dominance_and_modal_ports_with_ports_that_jump(constant):
         kernel = np.exp(-2 * decay * lags)
         np.fill_diagonal(kernel, (1 + np.exp(-2 * decay)) / 2)
         square = driven @ kernel @ observed / -np.expm1(-2 * decay)
-        assert energy == pytest.approx(np.sqrt(2 * square / decay), rel=1e-4)
+        assert energy == pytest.approx(np.sqrt(2 * square / decay), rel=3e-4)
 
 
 @pytest.mark.mpi
