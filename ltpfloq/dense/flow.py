@@ -17,6 +17,8 @@ from ltpfloq.system.arrays import Array, Sparse
 from ltpfloq.system.periodic import PeriodicSystem
 
 _PHASES = 8
+# Each gains over four digits, so what is left after these is noise.
+_MAX_HALVINGS = 2
 
 
 class Flow(Protocol):
@@ -173,22 +175,29 @@ class FasterFlow:
     fixed coordinates, which is smooth if a wide gap separates the two kinds.
     """
 
-    def __init__(self, whole: Flow, edges: Array, right: Array, left: Array) -> None:
+    def __init__(
+        self, whole: Flow, edges: Array, right: Array, left: Array, accuracy: float
+    ) -> None:
         """`right` and `left` span the leading solutions and duals at the nodes of these panels."""
-        self.edges, self.real, count = edges, whole.real, right.shape[-1]
-        self.n = whole.n - count
+        self.real, self.n = whole.real, whole.n - right.shape[-1]
         self.groups = np.zeros(self.n, int)
-        frames = np.linalg.qr(left[:, panels.NODES // 2, None], mode="complete")[0]
-        slow, fast = frames[..., :count], frames[..., count:]
-        graph = fast - slow @ np.linalg.solve(_adjoints(left) @ slow, _adjoints(left) @ fast)
-        duals = fast - left @ np.linalg.solve(_adjoints(right) @ left, _adjoints(right) @ fast)
-        chunks = harmonics.row_chunks(len(frames), panels.NODES * whole.n**2)
-        self._generator = np.concatenate(
-            [
-                _adjoints(fast[c]) @ (whole.generator(edges[:-1][c], edges[1:][c]) @ graph[c])
-                for c in chunks
-            ]
+        # The graph is a quotient of those polynomials, so it may need shorter panels than they.
+        starts, stops, done = edges[:-1], edges[1:], []
+        for halvings in range(_MAX_HALVINGS + 1):
+            bases = (panels.resampled(edges, x, starts, stops) for x in (right, left))
+            fast, *parts = _restricted(whole, starts, stops, *bases)
+            tails = np.max([_tails(part) for part in parts], axis=0)
+            failing = (tails > 10 * accuracy) & (halvings < _MAX_HALVINGS)
+            done.append([x[~failing] for x in (starts, fast, *parts)])
+            if not failing.any():
+                break
+            middles = (starts + stops)[failing] / 2
+            starts, stops = np.append(starts[failing], middles), np.append(middles, stops[failing])
+        order = np.argsort(np.concatenate([part[0] for part in done]))
+        starts, fast, graph, duals, self._generator = (
+            np.concatenate(x)[order] for x in zip(*done, strict=True)
         )
+        self.edges = edges = np.append(starts, edges[-1])
         end = panels.gauss_rule().interpolation(np.ones(1))[0]
         arrivals = np.roll(np.tensordot(end, graph, (0, 1)), 1, axis=0)
         self._entries = {}
@@ -211,3 +220,22 @@ class FasterFlow:
             for x in (self._graph, self._duals)
         )
         return panels.mixed(graph, right), panels.mixed(duals, left)
+
+
+def _restricted(whole: Flow, starts: Array, stops: Array, right: Array, left: Array) -> list[Array]:
+    """On each panel: the coordinates, the maps from them to solutions and duals, and G in them."""
+    frames = np.linalg.qr(left[:, panels.NODES // 2, None], mode="complete")[0]
+    slow, fast = frames[..., : left.shape[-1]], frames[..., left.shape[-1] :]
+    graph = fast - slow @ np.linalg.solve(_adjoints(left) @ slow, _adjoints(left) @ fast)
+    duals = fast - left @ np.linalg.solve(_adjoints(right) @ left, _adjoints(right) @ fast)
+    generators = [
+        _adjoints(fast[c]) @ (whole.generator(starts[c], stops[c]) @ graph[c])
+        for c in harmonics.row_chunks(len(starts), panels.NODES * whole.n**2)
+    ]
+    return [fast, graph, duals, np.concatenate(generators)]
+
+
+def _tails(values: Array) -> Array:
+    """The last Legendre coefficient of a matrix on each panel, relative to its largest entry."""
+    last = np.tensordot(panels.gauss_rule().to_legendre[-1], values, (0, 1))
+    return np.asarray(abs(last).max(axis=(1, 2)) / abs(values).max(axis=(1, 2, 3)))

@@ -111,7 +111,7 @@ class SchurModes:
         if not self._goal.by_dominance:
             return held
         if threshold is None:
-            threshold = float(np.sort(self._strengths)[-min(self._wanted, n)])
+            threshold = float(np.sort(self._strengths)[-min(self._wanted, n)]) / 2
         # Frozen vectors say little of a mode that lasts for a good part of the period.
         lasting = (self._rates > -_DRIFT * self._flow.system.omega) & inside
         strong = _MISJUDGED * self._strengths > threshold
@@ -280,7 +280,7 @@ class SchurModes:
                 nodal = nodal._replace(right=right, left=left)
                 blocks += self._level_blocks(steps, clusters, solutions, nodal)
             if not level.last:
-                flow = FasterFlow(flow, bases.edges, bases.right, bases.left)
+                flow = FasterFlow(flow, bases.edges, bases.right, bases.left, self._accuracy)
         return blocks
 
     def _resolved(
@@ -356,7 +356,7 @@ class SchurModes:
                 last = min(
                     int(np.searchsorted(np.cumsum(counts[order]), self._wanted)), len(order) - 1
                 )
-                self._cut = strengths[order[last]] / _MISJUDGED**1.5
+                self._cut = strengths[order[last]] / _MISJUDGED**2
             # The rightmost mode decides the verdict, whatever its dominance.
             kept = chosen & ((strengths >= self._cut) | ((np.cumsum(chosen) == 1) & (not found)))
             self._skipped = max(self._skipped, strengths[~kept].max(initial=0.0))

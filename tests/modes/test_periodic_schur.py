@@ -53,6 +53,12 @@ def test_stiff_modes_behind_wide_gaps_are_all_found():
     np.testing.assert_allclose(modes.exponents, rates, rtol=1e-9)
 
 
+def test_a_fast_mode_whose_direction_turns_far():
+    made = ref.manufactured(27, 2, "stiff", modulation=1.5, real=False)
+    modes = lf.all_modes(made.system(), method="monodromy")
+    ref.assert_exponents(modes.exponents, made.exponents, 1e-10, omega=modes.omega)
+
+
 def beam(elements, stiffness=3e3, mass=2.0):
     h = 1 / elements
     s = np.diag([1, h, 1, h])
