@@ -41,10 +41,10 @@ _CLENSHAW_CURTIS = (
 
 
 def _steps(transfer: DenseTransfer, frequency: float, degree: int, tol: float) -> list[StepMap]:
-    parts, tol = transfer.segments, step_tolerance(transfer.segments, 1e-2 * tol)
+    parts, tol = transfer.segments, step_tolerance(transfer.segments, 0.1 * tol)
     counts = step_counts(parts, np.full(len(parts), frequency))
     pairs = zip(parts, counts, strict=True)
-    return [step for part, count in pairs for step in step_maps(part, count, degree, tol)]
+    return [step for part, count in pairs for step in step_maps(part, count, (degree, degree), tol)]
 
 
 def _unbounded(cycle: Cycle, period: float) -> tuple[float, str] | None:
@@ -76,7 +76,7 @@ def h2_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
         if part.constant:
             total += _constant_energy(part, step.length, later)
             continue
-        stepper = Stepper(part, step_tolerance(transfer.segments, 0.1 * tol), "samples")
+        stepper = Stepper(part, step_tolerance(transfer.segments, tol), "samples")
         energies = partial(_impulse_energies, stepper, step.start + step.length, later)
         pending.append((energies, step.start, step.length))
     while pending:

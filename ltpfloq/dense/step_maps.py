@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
-from ltpfloq.dense.collocation import NODES, Source, Stepper, interpolation
+from ltpfloq.dense.collocation import DEGREE, NODES, Source, Stepper, interpolation
 from ltpfloq.dense.segments import Segment
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system.arrays import Array
@@ -22,7 +22,7 @@ from ltpfloq.system.arrays import Array
 MAX_DEGREE, REACH = 40, 28.0
 _MAX_GROWTH = 8.0  # of Re λ h, for the frozen modes
 _MAX_ENTRIES = 2**26  # of the steps of one period
-_GAUSS, _WEIGHTS = legendre.leggauss(20)
+_GAUSS, _WEIGHTS = legendre.leggauss((MAX_DEGREE + DEGREE) // 2)
 _GAUSS, _WEIGHTS = (1 + _GAUSS) / 2, _WEIGHTS / 2
 _AT_GAUSS = interpolation(_GAUSS)
 
@@ -79,53 +79,82 @@ def step_counts(parts: list[Segment], frequencies: Array, decay: float = 0.0) ->
     return np.asarray(np.maximum(counts, 1), int)
 
 
-def step_maps(part: Segment, count: int, degree: int, tol: float) -> list[StepMap]:
-    """Return the maps of so many equal steps. Those of a constant segment share their matrices."""
+def step_maps(part: Segment, count: int, degrees: tuple[int, int], tol: float) -> list[StepMap]:
+    """Return the maps of equal steps, with so many polynomials for the input and for the output.
+
+    The steps of a constant segment share their matrices.
+    """
     length = (part.stop - part.start) / count
     starts, stepper = part.start + length * np.arange(count), Stepper(part, tol, "samples")
+
+    def step_map(start: float) -> StepMap:
+        if part.exact and len(part.C.terms) == 1:
+            free = part.propagator(length), *_free_outputs(part, length, degrees[1])
+        else:
+            unit = np.eye(len(part.V), dtype=part.V.dtype)
+            end, moments, energy = _integrated(stepper, start, length, degrees[1], unit)
+            free = end @ part.W, moments @ part.W, energy @ part.W
+        inputs, direct = _forced(stepper, start, length, degrees)
+        return StepMap(part, start, length, free[0], inputs, free[1], direct, free[2])
+
     if part.constant:
-        first = _step_map(stepper, part.start, length, degree)
+        first = step_map(part.start)
         return [first._replace(start=start) for start in starts]
-    return [_step_map(stepper, start, length, degree) for start in starts]
+    return [step_map(start) for start in starts]
 
 
-def _step_map(stepper: Stepper, start: float, length: float, degree: int) -> StepMap:
-    part = stepper.segment
-    n, ports, driven = len(part.V), part.C.terms.shape[1], degree * part.B.terms.shape[2]
-    free = 0 if part.exact and len(part.C.terms) == 1 else n
+def _forced(
+    stepper: Stepper, start: float, length: float, degrees: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Return the last state and the output's coefficients, for each polynomial input from rest."""
+    part, degree = stepper.segment, degrees[0]
+    unit = np.eye(part.B.terms.shape[2])
+    # An input that these polynomials hold has little of the last ones, which so need fewer digits.
+    shares = np.repeat(1e-6 ** (np.arange(degree) / max(degree, 1)) ** 3, len(unit))
 
     def source(starts: Array, lengths: Array) -> Array:
         values = polynomials((starts - start + NODES[:, None] * lengths) / length, length, degree)
-        unit = np.eye(part.B.terms.shape[2])
-        columns = np.einsum("nsd,ij->insdj", values, unit).reshape(len(unit), *values.shape[:2], -1)
-        return np.pad(columns, ((0, 0), (0, 0), (0, 0), (free, 0)))
+        columns = np.einsum("nsd,ij->insdj", values, unit)
+        return np.asarray(columns.reshape(*columns.shape[:3], -1) * shares)
 
-    z = part.modal(np.eye(n, free + driven, dtype=part.V.dtype) * (free > 0))
-    moments, energy = np.zeros((degree, ports, free + driven)), np.zeros((0, n))
-    edges = np.array([start, start + length])
-    runs = sampled(stepper, edges, z, source if driven else None, free) if z.size else ()
-    for times, weights, y, z in runs:  # noqa: B007 - the last state is the one wanted
+    rest = np.zeros((len(part.V), len(shares)), part.V.dtype)
+    end, moments, _ = _integrated(stepper, start, length, degrees[1], rest, source)
+    return end / shares, moments / shares
+
+
+def _integrated(
+    stepper: Stepper,
+    start: float,
+    length: float,
+    degree: int,
+    r: Array,
+    source: Source | None = None,
+) -> tuple[Array, Array, Array]:
+    """Return the last states, the output's coefficients, and without input its energy's factor."""
+    part, edges = stepper.segment, np.array([start, start + length])
+    z, columns, outputs = part.modal(r), r.shape[1], part.C.terms.shape[1]
+    moments, energy = np.zeros((degree, outputs, columns)), np.zeros((0, columns))
+    for times, weights, y, last in sampled(stepper, edges, z, source) if columns else ():
         tests = polynomials((times - start) / length, length, degree) * weights[:, None]
-        moments = moments + np.tensordot(tests, y, (0, 0))
-        if free:
-            rows = (np.sqrt(weights)[:, None, None] * y[..., :free]).reshape(-1, n)
-            energy = np.linalg.qr(np.vstack([energy, rows]), mode="r")
-    end, moments = part.V @ part.coordinates(z), moments.reshape(degree * ports, free + driven)
-    if free:
-        propagator, outputs = end[:, :n] @ part.W, moments[:, :n] @ part.W
-        energy = energy @ part.W
-    else:
-        propagator, (outputs, energy) = part.propagator(length), _free_outputs(part, length, degree)
-    return StepMap(
-        part, start, length, propagator, end[:, free:], outputs, moments[:, free:], energy
+        moments, z = moments + np.tensordot(tests, y, (0, 0)), last
+        if source is None:
+            energy = _with_rows(energy, np.sqrt(weights)[:, None, None] * y)
+    return part.V @ part.coordinates(z), moments.reshape(degree * outputs, columns), energy
+
+
+def _with_rows(factor: Array, rows: Array) -> Array:
+    """Append rows to a factor of a Gram matrix, and keep it short."""
+    factor = np.vstack([factor, rows.reshape(-1, factor.shape[1])])
+    return (
+        np.asarray(np.linalg.qr(factor, mode="r")) if len(factor) > 2 * factor.shape[1] else factor
     )
 
 
 def sampled(
-    stepper: Stepper, edges: Array, z: Array, source: Source | None = None, split: int = 0
+    stepper: Stepper, edges: Array, z: Array, source: Source | None = None
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield Gauss points, their weights, y (points, outputs, columns), and the last state."""
-    for window in stepper.windows(edges, z, source, split):
+    for window in stepper.windows(edges, z, source):
         y = np.tensordot(_AT_GAUSS, stepper.outputs(window), (1, 1)).swapaxes(1, 2)
         times = window.starts + _GAUSS[:, None] * window.lengths
         weights = np.outer(_WEIGHTS, window.lengths)
@@ -137,7 +166,7 @@ def graded_rule(rates: Array, length: float, least: int = 1) -> Iterator[tuple[A
     edges, speeds = [0.0], np.abs(rates) + 1e-300
     while edges[-1] < length:
         alive = speeds[rates.real * edges[-1] > -30].max(initial=1e-300)
-        edges.append(min(length, edges[-1] + min(16 / alive, length / least)))
+        edges.append(min(length, edges[-1] + min(24 / alive, length / least)))
         if len(edges) > 16 or edges[-1] == length:
             widths = np.diff(edges)[:, None]
             yield (np.c_[edges[:-1]] + widths * _GAUSS).ravel(), (widths * _WEIGHTS).ravel()
@@ -146,17 +175,15 @@ def graded_rule(rates: Array, length: float, least: int = 1) -> Iterator[tuple[A
 
 def _free_outputs(part: Segment, length: float, degree: int) -> tuple[Array, Array]:
     """Return the ``outputs`` and the ``energy`` of a step on which the modes do not interact."""
-    rates, into, back = part.eigenvectors
+    rates, _, back = part.eigenvectors
     seen, count = part.C.terms[0] @ back, len(part.rates)
     # Of a conjugate pair, one mode with twice its weight gives the real part.
     seen = seen[:, :count] * (1 + (np.arange(count) < len(rates) - count))
     moments, energy = np.zeros((degree, len(seen), len(rates))), np.zeros((0, len(rates)))
-    for times, weights in graded_rule(part.rates, length, 1 + degree // 2):
+    for times, weights in graded_rule(part.rates, length, 1 + degree // 5):
         rows = seen.T[:, None] * np.exp(np.outer(part.rates, times))[..., None]
         rows = part.coordinates(rows.conj()).real if part.real else rows
         tests = polynomials(times / length, length, degree) * weights[:, None]
         moments = moments + np.tensordot(tests, rows, (0, 1)).swapaxes(1, 2)
-        rows = (np.sqrt(weights)[:, None] * rows).reshape(len(into), -1).T
-        energy = np.vstack([energy, rows])
-        energy = np.linalg.qr(energy, mode="r") if len(energy) > 2 * len(rates) else energy
+        energy = _with_rows(energy, np.moveaxis(np.sqrt(weights)[:, None] * rows, 0, -1))
     return moments.reshape(-1, len(rates)) @ part.W, energy @ part.W

@@ -72,13 +72,13 @@ class _ConstantStep(NamedTuple):
 class _PolynomialStep:
     """The same, from the Galerkin maps of a step."""
 
-    def __init__(self, maps: StepMap, degree: int) -> None:
-        self._maps, self._degree = maps, degree
+    def __init__(self, maps: StepMap, degrees: tuple[int, int]) -> None:
+        self._maps, self._degrees = maps, degrees
         self.start, self.length, self.propagator = maps.start, maps.length, maps.propagator
 
     def _driven(self, matrix: Array, points: Array) -> Array:
-        series = exponential_series(points, self.length, self._degree)
-        return np.asarray(series @ matrix.reshape(len(matrix), self._degree, -1))
+        series = exponential_series(points, self.length, self._degrees[0])
+        return np.asarray(series @ matrix.reshape(len(matrix), self._degrees[0], -1))
 
     def forced(self, points: Array) -> Array:
         """Return the state that the step reaches from rest."""
@@ -89,8 +89,10 @@ class _PolynomialStep:
     def transform(self, points: Array, x: Array, frequencies: Array) -> Array:
         """Return ∫ y exp(-i frequency t) from the step's start."""
         y = np.tensordot(self._maps.outputs, x, 1) + self._driven(self._maps.direct, points)
-        y = y.reshape(self._degree, -1, *y.shape[1:])
-        tests = exponential_series(-points[:, None] - 1j * frequencies, self.length, self._degree)
+        y = y.reshape(self._degrees[1], -1, *y.shape[1:])
+        tests = exponential_series(
+            -points[:, None] - 1j * frequencies, self.length, self._degrees[1]
+        )
         return np.asarray(np.moveaxis(y, 0, -1) @ tests.swapaxes(1, 2))
 
 
@@ -99,7 +101,7 @@ class SteppedResponse:
 
     def __init__(self, parts: list[Segment], omega: float, tol: float) -> None:
         self._parts, self._omega, self._period, self._tol = parts, omega, 2 * np.pi / omega, tol
-        self._reach, self._counts = 0.0, np.zeros(len(parts), int)
+        self._reach, self._counts = np.full(2, -1.0), np.zeros(len(parts), int)
         self._steps: list[_ConstantStep | _PolynomialStep] = []
         self._cycle: tuple[float, Cycle] | None = None
 
@@ -117,7 +119,9 @@ class SteppedResponse:
         clearances = np.empty(len(points))
         # Points of like Re s share a cycle, whose states then differ little from the periodic.
         decays = np.round(points.real * self._period / 4) * 4 / self._period
-        self._resolve(float(np.abs(points).max() + depth * self._omega), float(decays.min()))
+        self._resolve(
+            np.abs(points).max() + np.array([0, depth * self._omega]), float(decays.min())
+        )
         for decay in np.unique(decays):
             if self._cycle is None or self._cycle[0] != decay:
                 scaled = [step.propagator * np.exp(-decay * step.length) for step in self._steps]
@@ -129,12 +133,12 @@ class SteppedResponse:
                     values[part], clearances[part] = self._solved(points[part], depth, *self._cycle)
         return values, clearances
 
-    def _resolve(self, reach: float, decay: float) -> None:
-        """Have steps for frequencies up to ``reach``, and more, so that few are rebuilt."""
+    def _resolve(self, reach: Array, decay: float) -> None:
+        """Have steps that hold these frequencies of the input and the output, with some room."""
         parts, varying = self._parts, np.array([not part.constant for part in self._parts])
-        held = reach <= self._reach or not varying.any()
-        reach = self._reach if held else 1.5 * reach
-        counts = step_counts(parts, reach * varying, decay)
+        held = (reach <= self._reach).all() or not varying.any()
+        reach = self._reach if held else np.maximum(1.5 * reach, self._reach)
+        counts = step_counts(parts, reach[1] * varying, decay)
         if held and (counts <= self._counts).all():
             return
         self._reach, self._counts, self._steps, self._cycle = reach, counts, [], None
@@ -144,9 +148,9 @@ class SteppedResponse:
                 propagator, starts = part.propagator(length), part.start + length * np.arange(count)
                 self._steps += [_ConstantStep(part, t, length, propagator) for t in starts]
             else:
-                degree = degree_for(reach * length)
-                maps = step_maps(part, count, degree, self._tol)
-                self._steps += [_PolynomialStep(one, degree) for one in maps]
+                degrees = degree_for(reach[0] * length), degree_for(reach[1] * length)
+                maps = step_maps(part, count, degrees, self._tol)
+                self._steps += [_PolynomialStep(one, degrees) for one in maps]
 
     def _solved(self, points: Array, depth: int, decay: float, cycle: Cycle) -> tuple[Array, Array]:
         steps, frequencies = self._steps, self._omega * orders(depth)
