@@ -15,10 +15,12 @@ from ltpfloq.analysis.system_transfer import SystemTransfer, fastest_rate
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import ConvergenceError, warn
 from ltpfloq.system.arrays import Array
+from ltpfloq.system.matrices import Matrix
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.scaling import equilibrate
 
 _STEP = 100.0
+_MAX_ITERATIONS = 300  # enough for a condition of 400; a consistent mass has less
 
 
 class Feedthrough(NamedTuple):
@@ -46,12 +48,37 @@ def has_algebraic_part(system: PeriodicSystem) -> bool:
         return system.singular_mass
     if not system.assembled:
         return True
+    if _is_definite((system.second_order.M if system.second_order else system.E).terms[0]):
+        return False
     # (sE - A)⁻¹ A falls like 1/s, except on the null space of E.
     system = equilibrate(system)[0]
     probe, shift = system.layout.random(1), 1e9 * fastest_rate(system)
     with select_engine(system) as engine, engine.spatial_solver(system, shift) as solver:
         image = solver.solve(system.A.terms[0].apply(probe))
     return bool(system.team.max(np.abs(image).max(initial=0.0)) > 1e-5)
+
+
+def _is_definite(mass: Matrix) -> bool:
+    """Whether conjugate gradients soon solve for a random vector, as they do with a mass matrix."""
+    layout, team = mass.layout, mass.layout.team
+    diagonal = mass.rows().diagonal(layout.start).real if layout.size else np.zeros(0)
+    if team.any((diagonal <= 0).any()):
+        return False
+    scales = diagonal**-0.5
+    direction = residual = layout.random(1)[:, 0]
+    first = size = team.sum(np.vdot(residual, residual).real)
+    for _ in range(_MAX_ITERATIONS):
+        image = scales * mass.apply(scales * direction)
+        curvature = team.sum(np.vdot(direction, image).real)
+        if not curvature > 1e-8 * size:
+            return False
+        residual = residual - size / curvature * image
+        size, before = team.sum(np.vdot(residual, residual).real), size
+        # A null vector would keep a share of about 1 / n.
+        if size < 1e-8 * first / layout.n:
+            return True
+        direction = residual + size / before * direction
+    return False
 
 
 def _limit(transfer: SystemTransfer, rate: float) -> Array | None:

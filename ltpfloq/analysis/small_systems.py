@@ -15,9 +15,10 @@ import numpy as np
 from ltpfloq.analysis.arguments import checked_times, checked_tolerance, local_state
 from ltpfloq.analysis.feedthrough import has_algebraic_part
 from ltpfloq.analysis.input_signal import InputSignal, input_signal
+from ltpfloq.analysis.series import stacked
 from ltpfloq.analysis.simulation import finished
 from ltpfloq.analysis.stepped_norms import h2_in_time, hinf_in_time
-from ltpfloq.analysis.system_transfer import fastest_rate
+from ltpfloq.analysis.system_transfer import SystemTransfer, fastest_rate, is_rough
 from ltpfloq.analysis.transfer import Transfer, sizes
 from ltpfloq.dense import simulation
 from ltpfloq.dense.segments import jump_times
@@ -30,6 +31,9 @@ from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.scaling import equilibrate
 from ltpfloq.system.team import Team
 
+_SAMPLED = 64  # half of the harmonics that a norm is given, of a response in time
+# Growth by this logarithm within the period spreads the PHV over too many resonances to sample.
+_SPREAD = np.log(100)
 _MAX_WORK = 1e11  # a few seconds, about what the sparse methods take at the least
 
 
@@ -60,7 +64,9 @@ class SmallTransfer(Transfer):
     def _norm(
         self, norm: Callable[[DenseTransfer, float], tuple[float, str]], tol: float
     ) -> float | None:
-        found = self.team.on_root(lambda: norm(self._dense, tol) if self._dense.in_time else None)
+        found = self.team.on_root(
+            lambda: norm(self._dense, tol) if self._dense.growth > _SPREAD else None
+        )
         if found and found[1]:
             warn(found[1])
         return found and found[0]
@@ -71,12 +77,27 @@ class SmallTransfer(Transfer):
 
     def at_points(self, points: Array, harmonics: int = 0) -> Array:
         """g(s) at many points at once. After a jump, harmonics beyond those asked for are cut."""
-        return self.team.on_root(lambda: self._dense.values(np.asarray(points, complex), harmonics))
+        return self.team.on_root(lambda: self._solved(np.asarray(points, complex), harmonics)[0])
+
+    def _solved(self, points: Array, harmonics: int) -> tuple[Array, Array]:
+        """g(s) and its size. An input that is too fast for steps in time is left to harmonics."""
+        dense = self._dense
+        fast = np.abs(points) > dense.reach
+        if not fast.any():
+            return dense.with_sizes(points, harmonics)
+        tol = max(dense.tol, 1e-6) if is_rough(dense.system) else dense.tol
+        with SystemTransfer(replace(dense.system, engine="scipy"), tol) as general:
+            parts = [general.at_points(points[fast], harmonics)]
+        if not fast.all():
+            parts.insert(0, dense.values(points[~fast], harmonics))
+        values = stacked(parts, axis=0)[np.argsort(np.argsort(fast, kind="stable"))]
+        return values, sizes(values) * np.where(fast, 50 * general.accuracy / dense.tol, 1)
 
     def sample(self, frequencies: Array) -> tuple[Array, Array]:
         """g(iν), and the size of its error."""
+        points = 1j * np.asarray(frequencies)
         values, reach = self.team.on_root(
-            lambda: self._dense.with_sizes(1j * np.asarray(frequencies))
+            lambda: self._solved(points, _SAMPLED * self._dense.in_time)
         )
         return values, self.accuracy * (5 * sizes(values) + 0.1 * reach)
 

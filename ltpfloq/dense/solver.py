@@ -300,7 +300,7 @@ class DenseSolver:
             x[busy] += steps
             change, size, N = lengths(steps), lengths(x[busy]), harmonics.depth(x)
             targets = _targets(size, *accuracy)
-            wide = N + widen * min(self.system.bandwidth, max(N // 2, 4))
+            wide = N + widen * self.system.bandwidth
             residual = harmonics.resized(b[busy], wide)
             residual = residual - self.image(shifts[busy], x[busy], wide, adjoint)
             outside = self._beyond(shifts[busy], residual, N, adjoint) if wide > N else 0 * size

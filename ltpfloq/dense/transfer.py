@@ -15,18 +15,18 @@ from ltpfloq.dense.gmres import lengths
 from ltpfloq.dense.mean_modes import Terms
 from ltpfloq.dense.segments import Segment, growth_of, jump_times, segments, step_tolerance
 from ltpfloq.dense.solver import MAX_HARMONICS, DenseSolver
+from ltpfloq.dense.step_maps import REACH
 from ltpfloq.dense.stepped_response import SteppedResponse
 from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.errors import ConvergenceError, InputError
-from ltpfloq.system.arrays import Array
+from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.coefficient import Coefficient, Port
 from ltpfloq.system.harmonics import depth, resized
 from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import Waveforms
 
-# Harmonics hold a function to a share of its peak, so they lose the digits that it gains.
-_MAX_GROWTH = 100.0
+_MAX_STEPS = 256  # of a period, for the sake of a fast input alone
 _LEAST_DEPTH = 16  # of a response in time, whose harmonics need not die out
 
 
@@ -39,13 +39,25 @@ class DenseTransfer:
         self._responses: dict[str, SteppedResponse] = {}
 
     @cached_property
-    def in_time(self) -> bool:
-        """Whether responses are solved in time."""
+    def growth(self) -> float:
+        """The logarithm of the growth that comes and goes in a period; infinite with jumps."""
         if len(jump_times(self.system)):
-            return True
+            return np.inf
         # A modulation that the mean's resolvent contracts changes no solution by much.
         strong = self.solver.strength > 0.5 and not _dissipative(self.system)
-        return strong and growth_of(self.segments) > np.log(_MAX_GROWTH)
+        return growth_of(self.segments) if strong else 0.0
+
+    @property
+    def in_time(self) -> bool:
+        """Whether harmonics would miss ``tol``: they hold a function to a share of its peak."""
+        return bool(self.growth > np.log(max(self.tol / (10 * EPSILON), 100)))
+
+    @property
+    def reach(self) -> float:
+        """The largest |s| that is affordable. Steps must resolve it, unless they are constant."""
+        if not self.in_time or all(part.constant for part in self.segments):
+            return np.inf
+        return _MAX_STEPS * REACH / self.system.period
 
     @cached_property
     def segments(self) -> list[Segment]:

@@ -200,3 +200,19 @@ def test_an_overflow_is_reported(length):
     system = lf.LTPSystem({0: 900 / length * ONE, 1: ONE, -1: ONE}, ONE, ONE, omega=6.0)
     with pytest.raises(lf.ConvergenceError, match="overflows"):
         system.simulate(1.0, np.linspace(0, length, 50))
+
+
+def test_an_input_too_fast_for_steps_is_solved_in_harmonics():
+    A = [-2 * ONE, (ONE, np.cos), (ONE, lambda t: float(t % (2 * np.pi) < 2))]
+    system, points = lf.LTPSystem(A, ONE, ONE, omega=1.0), np.array([1e7j, 0.3j])
+    assert_close(system.phv(points)[0].ravel(), 1 / points[:1], 1e-6)
+    assert_close(system.phv(points)[1], system.phv(0.3j, solver="direct"), 1e-5)
+
+
+@pytest.mark.mpi
+def test_the_difference_of_a_switched_system_and_a_model():
+    truth = Switched([-ONE, -3 * ONE], [ONE] * 2, [ONE] * 2, [0, 0.4], 1.0)
+    model = lf.ReducedModel(R=-2.2 * ONE, B=ONE[..., None], C=ONE[..., None], real=True)
+    A = [linalg.block_diag(M, -2.2) for M in truth.A]
+    both = Switched(A, [np.ones((2, 1))] * 2, [np.array([[1.0, -1]])] * 2, [0, 0.4], 1.0)
+    assert lf.h2_norm(truth.system() - model, tol=1e-3) == pytest.approx(both.h2(), rel=2e-3)
