@@ -121,6 +121,10 @@ class FloquetPart:
         smooth = not (small.rough or small.time_invariant)
         self._by_newton = structure and smooth and small.n > _FIRST_COUNT
         self._slow: SlowModes | None = None
+        #: Whether solutions grow by decades within the period, as in a shear flow. The mean is
+        #: then no guide, and one true solve costs more than all the modes.
+        self.grows = smooth and not structure and _grows(small)
+        self._static = band < np.inf and not self.grows
         self._small, self._lasting, self._band = small, lasting, band
         self._keep_bases, self._checked = keep_bases, checked
         self._mean = mean_modes(small)
@@ -152,7 +156,8 @@ class FloquetPart:
         while not self._exhausted:
             if self.remainder <= tol:
                 self._probe()
-            if self.remainder <= tol:
+            # More modes mean starting afresh, so a remainder that the margin allows is left.
+            if self.remainder <= (3 * tol if self.grows else tol):
                 break
             before, wanted = self.remainder, self._forecast_count()
             forecast = wanted > self._count
@@ -187,6 +192,10 @@ class FloquetPart:
     def _dominant(self, count: int) -> list[ModeBlock]:
         """The modes that stand for the `count` most important ones of the mean."""
         small, (exponents, heights) = self._small, self._mean
+        if self.grows:
+            return floquet_blocks(
+                small, self._mode_tol, count=count, order="real", most_work=_MAX_WORK
+            ).blocks
         wanted = np.argsort(-self._importance, kind="stable")[:count]
         # No faster oscillation need be followed than those of the wanted modes.
         frequencies = np.abs(exponents.imag)
@@ -229,6 +238,11 @@ class FloquetPart:
 
     def _forecast_count(self) -> int:
         """The number of the mean's modes that matter; at least a pair beside the lasting ones."""
+        if self.grows:
+            return (
+                min(self._count * (6 if self.remainder > _CONVERGING else 3) // 2, self._small.n)
+                or _FIRST_COUNT
+            )
         finite = self._importance[np.isfinite(self._importance)]
         peak = self.peak if self._blocks else finite.max(initial=0.0)
         count = max(int(np.count_nonzero(finite > 0.7 * self._tol * peak)), 2)
@@ -258,7 +272,7 @@ class FloquetPart:
         self._model = model = self._lean(whole)
 
         self._left_aside = lasting
-        if band < np.inf:
+        if self._static:
             # Within a band, the modes far above it act as a feedthrough.
             static = self._left_out(self._probes()[:1], scale)[0]
             self._D = added(small.D, as_feedthrough(static, small.real))
@@ -270,7 +284,9 @@ class FloquetPart:
         self.peak = self.meter.peak(tall) or float(np.finfo(float).tiny)
         self._cut = _cut_off(whole, model, band) / self.peak
         self.remainder = max(self._sharp_peaks([*lasting, *others], growing), dropped) / self.peak
-        self._probed = False
+        if self.grows:
+            self.remainder = max(self._series_tail(others, growing), dropped) / self.peak
+        self._probed = self.grows
 
     def _probe(self) -> None:
         """Hold the response to true solves, which see broad modes and any fault in the others."""
@@ -289,7 +305,7 @@ class FloquetPart:
             # Where a mode grows and decays within the period, its sidebands overstate it.
             peaks[i] = min(unit.dominance or np.inf, sidebands.heights.max())
             bounds[i] = min(2 * unit.dominance or np.inf, sidebands.bounds().sum())
-            if self._band < np.inf:
+            if self._static:
                 bounds[i] = _variation(model, sidebands.highest(0.0).imag, self._band)
             tops += [sidebands.highest(0.0, 2).imag] if i < 2 * _PROBED_PEAKS else []
         # Modes may cancel, so the peak is that of their sum.
@@ -329,6 +345,24 @@ class FloquetPart:
         true = transfer.values(1j * frequencies, (reach + 1) // 2)
         return np.asarray(true - resized(modal, depth(true)))
 
+    def _series_tail(self, blocks: Sequence[ModeBlock], growing: Sequence[ModeBlock]) -> float:
+        """What the modes beyond these add, if the next add no more than the fastest of these.
+
+        Far faster ones hardly feel the modulation, so the mean shows them.
+        """
+        left = self._small.n - sum(block.size for block in self._blocks)
+        false = Sidebands(self._modal(growing, self._small.D), self._band).heights.max(initial=0.0)
+        if not left:
+            return float(false)
+        last = sorted(blocks, key=lambda block: block.exponent.real)[: max(4, len(blocks) // 8)]
+        model = self._modal(last, 0 * self._small.D)
+        tops = np.clip(Sidebands(model, self._band).highest(0.0, 3).imag, -self._band, self._band)
+        exponents, heights = self._mean
+        fast = heights[np.argsort(exponents.real)[: (left + 1) // 2]]
+        return float(
+            max(phv_gain(model._transfer().values(np.r_[0.0, tops])).max(), fast.max(), false)
+        )
+
     def _sharp_peaks(self, resolved: Sequence[ModeBlock], growing: Sequence[ModeBlock]) -> float:
         """The highest peak in the band among the modes that the probes would step over."""
         exponents, heights = self._mean
@@ -337,6 +371,12 @@ class FloquetPart:
         inside = [block for block in growing if np.abs(block.exponent.imag) <= self._band]
         false = Sidebands(self._modal(inside, self._small.D)).heights
         return float(max(heights[sharp].max(initial=0.0), false.max(initial=0.0)))
+
+
+def _grows(system: PeriodicSystem) -> bool:
+    return DenseTransfer(system, 1e-6).in_time and not any(
+        len(port.waveforms.jump_phases) for port in system.ports
+    )
 
 
 def _variation(model: ReducedModel, peaks: Array, band: float) -> float:

@@ -262,9 +262,10 @@ class Reference:
         """The harmonic form instead, if the modes leave out too much and it does better.
 
         That happens in diffusion, where many broad modes cancel. What a structure's modes leave
-        out rings faster still, and no time grid would resolve it.
+        out rings faster still, and no time grid would resolve it; nor do harmonics
+        hold growth by decades.
         """
-        if self._fields == 2 or part.remainder <= MARGIN / 2 * tol:
+        if self._fields == 2 or part.grows or part.remainder <= MARGIN / 2 * tol:
             return part
         assert self._small.periodic is not None
         small = replace(self._small.periodic, D=self._D)
