@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
 from ltpfloq.analysis.feedthrough import Feedthrough
-from ltpfloq.analysis.series import added, doubled
+from ltpfloq.analysis.series import added, doubled, stacked
+from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
 from ltpfloq.dense.floquet import TooLargeError, floquet_blocks
+from ltpfloq.dense.segments import growth_of
 from ltpfloq.dense.slow_modes import SlowModes
 from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.dense.transfer import DenseTransfer
@@ -32,7 +35,7 @@ from ltpfloq.reduction.lasting_modes import counterparts
 from ltpfloq.reduction.modal import modal_model
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.sidebands import IsolatedResponse, Sidebands
-from ltpfloq.system.arrays import Array, hermitian
+from ltpfloq.system.arrays import EPSILON, Array, hermitian
 from ltpfloq.system.harmonics import depth, resized
 from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.waveforms import MAX_HARMONIC
@@ -121,9 +124,10 @@ class FloquetPart:
         smooth = not (small.rough or small.time_invariant)
         self._by_newton = structure and smooth and small.n > _FIRST_COUNT
         self._slow: SlowModes | None = None
+        self._growth = _growth(small) if smooth and not structure else 1.0
         #: Whether solutions grow by decades within the period, as in a shear flow. The mean is
-        #: then no guide, and one true solve costs more than all the modes.
-        self.grows = smooth and not structure and _grows(small)
+        #: then no guide, and true solves are dear.
+        self.grows = self._growth > 1.0
         self._static = band < np.inf and not self.grows
         self._small, self._lasting, self._band = small, lasting, band
         self._keep_bases, self._checked = keep_bases, checked
@@ -153,11 +157,12 @@ class FloquetPart:
             self._resolve(count)
         elif self._blocks:
             self._adopt()
+        # A flow's modes are dear, and more mean starting afresh, so it uses up the margin.
+        allowed = 6 * tol if self.grows else tol
         while not self._exhausted:
-            if self.remainder <= tol:
+            if self.remainder <= allowed:
                 self._probe()
-            # More modes mean starting afresh, so a remainder that the margin allows is left.
-            if self.remainder <= (3 * tol if self.grows else tol):
+            if self.remainder <= allowed:
                 break
             before, wanted = self.remainder, self._forecast_count()
             forecast = wanted > self._count
@@ -239,10 +244,7 @@ class FloquetPart:
     def _forecast_count(self) -> int:
         """The number of the mean's modes that matter; at least a pair beside the lasting ones."""
         if self.grows:
-            return (
-                min(self._count * (6 if self.remainder > _CONVERGING else 3) // 2, self._small.n)
-                or _FIRST_COUNT
-            )
+            return min(3 * self._count, self._small.n) or _FIRST_COUNT
         finite = self._importance[np.isfinite(self._importance)]
         peak = self.peak if self._blocks else finite.max(initial=0.0)
         count = max(int(np.count_nonzero(finite > 0.7 * self._tol * peak)), 2)
@@ -286,12 +288,14 @@ class FloquetPart:
         self.remainder = max(self._sharp_peaks([*lasting, *others], growing), dropped) / self.peak
         if self.grows:
             self.remainder = max(self._series_tail(others, growing), dropped) / self.peak
-        self._probed = self.grows
+        # A solve loses to rounding as many digits as solutions grow.
+        self._probed = self.grows and EPSILON * self._growth > _SHARE * tol
 
     def _probe(self) -> None:
         """Hold the response to true solves, which see broad modes and any fault in the others."""
         if self._checked and not self._probed:
             left_out = phv_gain(self._left_out(self._probes(), self.peak))
+            left_out *= 2 if self.grows else 1  # its few probes may miss the top of a broad peak
             self.remainder = max(self.remainder, float(left_out.max()) / self.peak)
             self._probed = True
 
@@ -326,6 +330,18 @@ class FloquetPart:
         rungs = rates.min() * 5.0 ** np.arange(np.log(25 * rates.max() / rates.min()) / np.log(5))
         ladder = np.r_[rungs, tops] if small.real else np.r_[rungs, -rungs, tops]
         frequencies = np.r_[0.0, np.unique(np.clip(ladder, -self._band, self._band))]
+        if self.grows:
+            # The modes that are left are broad, so the top peak and two of theirs will do.
+            exponents, heights = self._mean
+            fastest = self._model.exponents[np.argsort(self._model.exponents.real)[:1]]
+            chosen = np.r_[
+                tops[:1],
+                fastest.imag,
+                exponents[
+                    np.argmax(heights * (exponents.real < fastest.real.min(initial=0.0)))
+                ].imag,
+            ]
+            frequencies = np.unique(np.clip(chosen, -self._band, self._band))
         # Beside a neutral pole, the rounding of its peak would pass for a remainder.
         step = 0.1 * min(rates.min(), self._band)
         for exponent in (z for block in self._left_aside for z in block.exponents):
@@ -340,6 +356,13 @@ class FloquetPart:
         modal = Superposed([self._model._transfer(), lasting._transfer()]).values(frequencies)
         largest = float(phv_gain(modal).max())
         tol = float(np.clip(_SHARE * self._tol * scale / (largest or 1.0), 1e-13, 1e-4))
+        if self.grows:
+            # Iteration stalls here, and steps in time cost more than factoring the harmonics.
+            with SystemTransfer(replace(self._small, engine="scipy"), tol, "direct") as direct:
+                return added(
+                    stacked([direct.phv(1j * nu, near_poles=False)[None] for nu in frequencies], 0),
+                    -modal,
+                )
         # A solve in time gives twice the harmonics that it is asked for, and no more.
         transfer, reach = DenseTransfer(self._small, tol), min(depth(modal), _PROBED_DEPTH)
         true = transfer.values(1j * frequencies, (reach + 1) // 2)
@@ -373,10 +396,12 @@ class FloquetPart:
         return float(max(heights[sharp].max(initial=0.0), false.max(initial=0.0)))
 
 
-def _grows(system: PeriodicSystem) -> bool:
-    return DenseTransfer(system, 1e-6).in_time and not any(
-        len(port.waveforms.jump_phases) for port in system.ports
-    )
+def _growth(system: PeriodicSystem) -> float:
+    """The factor by which solutions grow within the period; 1 if that troubles no solve."""
+    transfer = DenseTransfer(system, 1e-6)
+    if any(len(port.waveforms.jump_phases) for port in system.ports) or not transfer.in_time:
+        return 1.0
+    return float(np.exp(min(growth_of(transfer.segments), 100.0)))
 
 
 def _variation(model: ReducedModel, peaks: Array, band: float) -> float:
