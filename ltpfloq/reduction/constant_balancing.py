@@ -25,6 +25,7 @@ from ltpfloq.reduction.error_meter import FINEST, ErrorMeter, Response, Superpos
 from ltpfloq.reduction.port_isolation import Realised
 from ltpfloq.reduction.reduced_model import ReducedModel
 from ltpfloq.reduction.sidebands import Sidebands
+from ltpfloq.reduction.standard_form import MAX_HARMONICS
 from ltpfloq.system.arrays import EPSILON, Array
 from ltpfloq.system.harmonics import conjugated, depth, orders, resized
 
@@ -84,7 +85,7 @@ class ConstantBalancing:
         sidebands = Sidebands(found.model, self._meter.band)
         slight = 0.01 * max(error, doubt)
         for share in (0.7, 0.1):
-            inputs = (share * goal if depth(found.model.B) > _GRAMIAN_DEPTH else 0.0) or slight
+            inputs = (share * goal if depth(found.model.B) > MAX_HARMONICS else 0.0) or slight
             lean = sidebands.lean(slight * self._peak, inputs * self._peak)
             if (lean.B.shape, lean.C.shape) == (found.model.B.shape, found.model.C.shape):
                 break
