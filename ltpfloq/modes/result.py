@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import groupby
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -142,8 +143,16 @@ class Modes:
             t = t.item()
         if not isinstance(t, Real) or not np.isfinite(float(t)):
             raise InputError(f"t must be one finite real time, found {t!r}")
-        columns = [block.at(t, self.omega, left) for block in self._blocks]
-        return np.hstack(columns) if columns else np.zeros((self._rows, 0), complex)
+        return self._values(np.array([float(t)]), left)[..., 0]
+
+    def _values(self, times: Array, left: bool) -> Array:
+        """P or Q as (this rank's rows, modes, times). Blocks in one basis share a pass over it."""
+        parts = [np.zeros((0, self._rows, len(times)), complex)]
+        for _, group in groupby(self._blocks, lambda block: (id(block.basis), id(block.scales))):
+            blocks = list(group)
+            values = np.concatenate([block.values(times, self.omega, left) for block in blocks])
+            parts.append(blocks[0].rows_of(values, left))
+        return (parts[1] if len(parts) == 2 else np.concatenate(parts)).swapaxes(0, 1)
 
     def _within(self, max_frequency: float, count: int) -> "Modes":
         """The first `count` of those up to this frequency, a pair unsplit."""

@@ -149,7 +149,7 @@ def _follow(
 ) -> list[_Point]:
     """Search at each value in turn. The first `unreported` are not passed to the callback."""
     points: list[_Point] = []
-    previous: tuple[PeriodicSystem, Modes] | None = None
+    previous: tuple[PeriodicSystem, Modes, tracking.Projectors] | None = None
     for index, value in enumerate(values):
         system = build(value)
         core = _checked_system(system, value, previous[0] if previous else None, ranks)
@@ -162,14 +162,14 @@ def _follow(
             modes = error.modes or Modes([], [], omega=core.omega, system=core)
             verdict = "unstable" if modes.verdict == "unstable" else UNKNOWN
             modes.complete = False
-        before = np.full(len(modes), -1)
+        before, projectors = np.full(len(modes), -1), tracking.projectors(core, modes)
         if previous:
-            before = tracking.predecessors(tracking.overlaps(*previous, core, modes))
+            before = tracking.predecessors(tracking.overlaps(core.team, previous[2], projectors))
         columns = {name: getattr(modes, name) for name in _COLUMNS}
         points.append(_Point(columns, before, verdict, modes.complete, modes.solves))
         if callback is not None and index >= unreported:
             callback(value, modes)
-        previous = core, modes
+        previous = core, modes, projectors
     return points
 
 

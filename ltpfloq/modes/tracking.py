@@ -1,11 +1,14 @@
 """Telling which mode of one system continues which mode of a nearby one."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ltpfloq.modes.result import Modes
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
+from ltpfloq.system.team import Team
 
 # Fractions of the period, uneven so that no symmetry of a system makes them all alike.
 PHASES = (0.0, 0.29, 0.62)
@@ -13,30 +16,40 @@ PHASES = (0.0, 0.29, 0.62)
 LEAST_OVERLAP = 0.25
 
 
-def _projector_factors(system: PeriodicSystem, modes: Modes, phase: float) -> tuple[Array, Array]:
-    t = phase * system.period if system.omega else 0.0
-    return modes.P(t), system.E.apply_at(t, modes.Q(t), adjoint=True)
+class Projectors(NamedTuple):
+    """p and E* q of some modes, as (this rank's rows, modes, phases)."""
+
+    right: Array
+    left: Array
 
 
-def overlaps(
-    old_system: PeriodicSystem, old: Modes, new_system: PeriodicSystem, new: Modes
-) -> Array:
-    """The trace of the product of each old spectral projector p q* E with each new one. Collective.
+def projectors(system: PeriodicSystem, modes: Modes) -> Projectors:
+    """The factors of the spectral projectors p q* E. Collective."""
+    times = np.array(PHASES) * (system.period if system.omega else 0.0)
+    right, left = (modes._values(times, side) for side in (False, True))
+    if system.E.constant:
+        flat = left.reshape(len(left), len(modes) * len(times))
+        left = system.E.terms[0].apply(flat, adjoint=True).reshape(left.shape)
+    else:
+        weighted = [system.E.apply_at(t, left[..., j], adjoint=True) for j, t in enumerate(times)]
+        left = np.stack(weighted, axis=-1)
+    return Projectors(right, left)
+
+
+def overlaps(team: Team, old: Projectors, new: Projectors) -> Array:
+    """The trace of the product of each old spectral projector with each new one. Collective.
 
     It is near 1 for a mode and its continuation and near 0 for two different modes, however close
     their exponents or their shapes are, and whatever their scaling and their branch λ + ikω.
     """
-    result = np.zeros((len(old), len(new)))
-    if not result.size:
-        return result
-    team = new_system.team
-    for phase in PHASES:
-        old_right, old_left = _projector_factors(old_system, old, phase)
-        new_right, new_left = _projector_factors(new_system, new, phase)
-        forth = team.sum(old_left.conj().T @ new_right)
-        back = team.sum(new_left.conj().T @ old_right)
-        result += (forth * back.T).real / len(PHASES)
-    return result
+
+    def pairing(left: Array, right: Array) -> Array:
+        flat = [x.reshape(len(x), x.shape[1] * x.shape[2]) for x in (left, right)]
+        products = team.sum(flat[0].conj().T @ flat[1]).reshape(*left.shape[1:], *right.shape[1:])
+        return np.asarray(np.diagonal(products, axis1=1, axis2=3))
+
+    forth, back = pairing(old.left, new.right), pairing(new.left, old.right)
+    return np.asarray((forth * back.swapaxes(0, 1)).real.mean(axis=-1))
 
 
 def predecessors(overlap: Array) -> Array:

@@ -58,7 +58,9 @@ def _with_outside(projected: Projected, block: ModeBlock, compliance: float) -> 
     is bounded, the exponent moves only by their product.
     """
     sides = mode_residuals(projected, block)
-    outside = max(max(_SKETCH_MARGIN * (r.check - ROUNDINGS * r.rounding), 0.0) for r in sides)
+    outside = max(
+        _SKETCH_MARGIN * max(r.check - _SKETCH_MARGIN * ROUNDINGS * r.rounding, 0.0) for r in sides
+    )
     right, left = (
         float(np.linalg.norm(projected.coordinates(functions, bool(side))[0]))
         for side, functions in enumerate((block.right, block.left))

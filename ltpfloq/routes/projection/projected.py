@@ -19,6 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from ltpfloq.dense.solver import DenseSolver
+from ltpfloq.dense.sweep import dense_terms
 from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.routes.projection.basis import Basis
@@ -159,10 +160,30 @@ class Projected:
         """
         if self.order == 1:
             return 1.0
-        factors = self.weights[0][0][:, None, None] * (self._shapes / self.speeds**2) + 0j
-        nothing = np.zeros((self.columns.shape[1], self.size))
-        sketch = self.outside(factors, nothing, np.zeros(self.size), False).sketch
-        return max(float(np.linalg.norm(sketch, axis=0).max()), 1.0)
+        found = 1.0
+        for weights in self.weights[0]:
+            factors = weights[:, None, None] * self._shapes
+            inside = np.linalg.norm(
+                hermitian(self._shapes) @ self.matrix(weights) @ self._shapes, axis=0
+            )
+            floor = ROUNDINGS * self.roundings(factors) + 1e-300
+            nothing = np.zeros((self.columns.shape[1], self.size))
+            sketch = self.outside(factors, nothing, np.zeros(self.size), False).sketch
+            found = max(found, (np.linalg.norm(sketch, axis=0) / (inside + floor)).max())
+        return float(found)
+
+    def lowest(self, count: int) -> PeriodicSystem:
+        """A structure's small system, cut to this many of its undamped modes."""
+        small, layout = self.system, Layout.even(Team.alone(), 2 * min(count, self.size))
+        kept = slice(layout.n)
+
+        def cut(M: Coefficient) -> Coefficient:
+            terms = [DenseMatrix(layout, term[kept, kept]) for term in dense_terms(M)]
+            return Coefficient(terms, M.waveforms)
+
+        E = identity_mass(layout, self.omega) if small.unit_mass else cut(small.E)
+        B, C = (port and Port(port.terms[:, kept], port.waveforms) for port in (small.B, small.C))
+        return replace(small, A=cut(small.A), E=E, B=B, C=C)
 
     def rate(self, block: ModeBlock) -> float:
         """The ν that a mode's residual is relative to; in a structure, at least |q'| / |q|."""

@@ -10,6 +10,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH
 from ltpfloq.routes.projection.expansion import Demand
 from ltpfloq.routes.projection.projected import Projected, Residual
+from ltpfloq.system.periodic import PeriodicSystem
 
 log = logging.getLogger("ltpfloq")
 
@@ -43,7 +45,7 @@ _UNSEEN = 1e-12  # and a share of a port
 _STALE = 1.25  # the growth of the basis after which a coarse spectrum is out of date
 _WELL_CONDITIONED = 3.0
 _TIGHTEST = 1e-12
-_MAX_WORK = 2e11  # steps times the cube of the states, in one coarse spectrum
+_CHEAP, _MAX_WORK = 5e7, 2e11  # steps times the cube of the states, in one coarse spectrum
 _MAX_STEPS = 4096
 
 
@@ -85,6 +87,11 @@ class Candidate:
     def doubt(self) -> float:
         """The factor by which the residue of an ill-conditioned mode can grow as it is resolved."""
         return float(np.clip(self.condition / 5, 1, 4)) if self.block.size == 1 else 1.0
+
+
+def _work(steps: int, states: int) -> float:
+    # Below fifty states, the interpreter takes as long as the arithmetic.
+    return float(steps * max(states, 50) ** 3)
 
 
 def _is_lightly_damped(block: ModeBlock) -> bool:
@@ -207,8 +214,10 @@ class WantedModes:
 
     def _aim(self, candidate: Candidate) -> float:
         """A round that is needed for the ranking may as well serve the tolerance."""
-        if not (self.ranking and candidate in self.wanted and self.projected.order == 1):
+        if candidate not in self.wanted or not (self.ranking or self.projected.order == 2):
             return np.inf
+        if self.projected.order == 2:
+            return max(self._request.tol / 2, self._floor)
         return max(self._request.tol / 2, _COARSE_FLOOR, 2 * candidate.roughness)
 
     def _survey(self) -> None:
@@ -235,8 +244,8 @@ class WantedModes:
                 Candidate(p[0], len(p) * p[0].size, self._score(p[0]), accuracy=0.0) for p in pairs
             ]
             return self._shortlist(sorted(found, key=lambda c: -c.score))
-        self._steps = self._refinement * self._least_steps()
-        seen = small.with_ports(None, None) if self._by_growth else small
+        seen = self._surveyed_system()
+        self._steps = self._refinement * self._least_steps(seen.n)
         with np.errstate(over="raise", invalid="raise"):
             spectrum = CoarseSpectrum(seen, self._steps, measure=measure, horizon=self._horizon)
         self.spectrum, found = spectrum, []
@@ -251,7 +260,8 @@ class WantedModes:
             stub = ModeBlock(np.diag(exponents), *np.zeros((2, len(exponents), 0, 1)))
             candidate = Candidate(stub, cluster.size, float(bound), condition)
             if abs(exponents.imag).min() <= band and self._matters(candidate, found):
-                block = spectrum.block(cluster)
+                rows = [(0, 0), (0, small.n - seen.n), (0, 0)]
+                block = spectrum.block(cluster).mapped(*[partial(np.pad, pad_width=rows)] * 2)
                 if self.projected.order == 2 and self.projected.rate(block) > 2 * band:
                     continue  # the steps have mixed a fast mode with its mirror image
                 energy = harmonic_energy(small.team, block.right)
@@ -260,6 +270,21 @@ class WantedModes:
                 candidate.block, candidate.score = shortened(small, block, 1e-3), self._score(block)
                 found.append(candidate)
         return self._shortlist(found)
+
+    def _surveyed_system(self) -> PeriodicSystem:
+        """The small system; of a structure, only the band and twice as many modes again.
+
+        Newton's method puts the others in. Where it then finds other modes, all are taken.
+        """
+        projected = self.projected
+        small = projected.system
+        if (
+            projected.order == 2
+            and self._refinement == 1
+            and self._worst_condition <= _WELL_CONDITIONED
+        ):
+            small = projected.lowest(3 * max(int(np.sum(projected.speeds <= self.band)), 4))
+        return small.with_ports(None, None) if self._by_growth else small
 
     def _dense_blocks(self, band: float) -> list[ModeBlock]:
         small, request = self.projected.system, self._request
@@ -296,18 +321,16 @@ class WantedModes:
             return candidate.score + hope >= threshold
         return candidate.doubt * candidate.score >= _RIVAL * threshold
 
-    def _least_steps(self) -> int:
+    def _least_steps(self, states: int) -> int:
         """Steps that hold the coefficients and, as far as is cheap, alias no mode in the band."""
-        small = self.projected.system
+        small, fastest = self.projected.system, min(self.band, self.reach)
         steps = 32 * int(np.clip(small.bandwidth // 4, 1, 4))
-        while steps * small.omega < 2.5 * self.band < np.inf and self._affords(2 * steps, 2e-3):
+        while steps * small.omega < 2.5 * fastest < np.inf and _work(2 * steps, states) <= _CHEAP:
             steps *= 2
         return steps
 
-    def _affords(self, steps: int, share: float = 1.0) -> bool:
-        # Below a hundred states, the interpreter takes as long as the arithmetic.
-        work = steps * max(self.projected.system.n, 100) ** 3
-        return steps <= _MAX_STEPS and work <= share * _MAX_WORK
+    def _affords(self, steps: int) -> bool:
+        return steps <= _MAX_STEPS and _work(steps, self.projected.system.n) <= _MAX_WORK
 
     def _more_steps(self) -> None:
         if not self._affords(2 * self._steps):
@@ -369,9 +392,9 @@ class WantedModes:
         """Whether the small problem has to be solved better than it is."""
         if self._exact:
             return False
-        if candidate.estimate > candidate.goal:
-            return not candidate.residuals or candidate.accuracy == np.inf
-        return candidate.accuracy > candidate.goal and (
+        if candidate.estimate > candidate.goal and not candidate.residuals:
+            return True
+        return candidate.accuracy > max(candidate.goal, 0.1 * min(candidate.estimate, RANKED)) and (
             candidate.accuracy < np.inf or candidate in self.wanted or self._is_close(candidate)
         )
 
@@ -382,6 +405,8 @@ class WantedModes:
         """Solve the small problem a little better than the basis is expected to be."""
         projected, small, sound = self.projected, self.projected.system, True
         goals = [max(0.08 * min(c.estimate, RANKED), 0.5 * c.goal) for c in candidates]
+        if projected.order == 2:  # few steps more reach the end, and spare the basis false demands
+            goals = [min(c.goal, self._aim(c)) / 2 for c in candidates]
         tight = [max(goal / projected.amplification, _TIGHTEST) for goal in goals]
         blocks = polished(projected.solver, [c.block for c in candidates], tight, self.harmonics)
         for candidate, block, goal in zip(candidates, blocks, goals, strict=True):
