@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, runtime_checkable
@@ -10,10 +11,15 @@ import numpy as np
 
 from ltpfloq.analysis import small_systems
 from ltpfloq.analysis.feedthrough import Feedthrough, feedthrough
+from ltpfloq.analysis.projected_systems import MAX_STATES, ProjectedTransfer, settled
 from ltpfloq.analysis.series import added
+from ltpfloq.analysis.small_systems import SmallTransfer
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import Transfer
+from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import InputError
+from ltpfloq.routes.plan import is_large_structure, response_route
+from ltpfloq.routes.projection.response_basis import ResponseBasis
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
@@ -127,9 +133,40 @@ def transfer_of(operands: list[Operand], tol: float | None, solver: object = Non
 
 
 def _system_transfer(system: PeriodicSystem, tol: float | None, solver: object) -> Transfer:
-    if small_systems.suits(system, solver):
+    system.require_ports("a frequency response")
+    route = response_route(system, "frequency", lambda: small_systems.suits(system, solver))
+    if route == "dense":
         return small_systems.transfer(system, tol)
-    return SystemTransfer(system, tol, solver)
+    return (ProjectedTransfer if route == "projection" else SystemTransfer)(system, tol, solver)
+
+
+def measured(
+    operands: list[Operand],
+    solves: float,
+    solver: object,
+    norm: Callable[[Transfer], float],
+    tol: float,
+) -> float:
+    """A norm of the PHV, to `tol`. A structure is projected for all frequencies at once."""
+    with ExitStack() as stack:
+        bases = {}
+        for i, x in enumerate(operands):
+            if isinstance(x, LTPSystem) and is_large_structure(x._core):
+                engine = stack.enter_context(select_engine(x._core))
+                bases[i] = ResponseBasis(x._core, engine, solver, MAX_STATES)
+        others = {
+            i: stack.enter_context(transfer_of([x], solves, solver))
+            for i, x in enumerate(operands)
+            if i not in bases
+        }
+
+        def evaluate() -> Array:
+            small = {i: SmallTransfer(b.small, solves, b.system.team) for i, b in bases.items()}
+            parts = [(others | small)[i] for i in range(len(operands))]
+            return np.array([norm(parts[0] if len(parts) == 1 else DifferenceTransfer(*parts))])
+
+        found = settled(list(bases.values()), evaluate, tol, "the norm") if bases else evaluate()
+        return float(found[0])
 
 
 def feedthrough_of(operands: list[Operand]) -> Feedthrough:

@@ -14,6 +14,7 @@ from ltpfloq.analysis.series import added, trimmed
 from ltpfloq.analysis.system_transfer import SystemTransfer, fastest_rate
 from ltpfloq.engines.selection import select_engine
 from ltpfloq.errors import ConvergenceError, warn
+from ltpfloq.routes.projection.equations import is_structure
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.matrices import Matrix
 from ltpfloq.system.periodic import PeriodicSystem
@@ -44,6 +45,8 @@ def feedthrough(system: PeriodicSystem) -> Feedthrough:
 
 def has_algebraic_part(system: PeriodicSystem) -> bool:
     """Whether E is singular, with or without empty rows. Collective."""
+    if is_structure(system):
+        return False
     if system.unit_mass or system.singular_mass:
         return system.singular_mass
     if not system.assembled:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ltpfloq.analysis.arguments import checked_tolerance
-from ltpfloq.analysis.difference import Operand, feedthrough_of, operands_of, transfer_of
+from ltpfloq.analysis.difference import Operand, feedthrough_of, measured, operands_of
 from ltpfloq.analysis.htf_peak import htf_peak
 from ltpfloq.analysis.peaks import resolving_grid
 from ltpfloq.analysis.response_fit import fit_response
@@ -48,7 +48,8 @@ def h2_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
     limit = feedthrough_of(operands)
     if limit.unbounded or limit.D.any():
         return np.inf
-    with transfer_of(operands, _solve_tolerance(operands, tol), solver) as transfer:
+
+    def of(transfer: Transfer) -> float:
         if (norm := transfer.h2_norm(tol)) is not None:
             return norm
         if not is_stable(operands, transfer):
@@ -56,6 +57,8 @@ def h2_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
         curve = _curve(operands, transfer, tol)
         energy = transfer.team.broadcast(_energy(curve, transfer.real, tol))
         return float(np.sqrt(energy / (2 * np.pi)))
+
+    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol)
 
 
 @one_blas_thread
@@ -70,7 +73,8 @@ def hinf_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
     limit = feedthrough_of(operands)
     if limit.unbounded:
         return np.inf
-    with transfer_of(operands, _solve_tolerance(operands, tol), solver) as transfer:
+
+    def of(transfer: Transfer) -> float:
         if (norm := transfer.hinf_norm(tol)) is not None:
             return norm
         if not is_stable(operands, transfer):
@@ -78,6 +82,8 @@ def hinf_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
         curve = _curve(operands, transfer, tol)
         peak = htf_peak(curve.values, curve.grid, transfer.omega, largest_value(limit.D), tol)
         return transfer.team.broadcast(peak)
+
+    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol)
 
 
 def _solve_tolerance(operands: list[Operand], tol: float) -> float:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from ltpfloq.analysis import small_systems
+from ltpfloq.analysis import projected_systems, small_systems
 from ltpfloq.analysis.arguments import checked_tolerance
 from ltpfloq.analysis.difference import Difference, transfer_of
 from ltpfloq.analysis.simulation import simulate_system
 from ltpfloq.analysis.transfer import Transfer, harmonic_transfer, principal_harmonics
+from ltpfloq.routes.plan import response_route
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.threads import one_blas_thread
@@ -42,9 +43,11 @@ def simulate(system: LTPSystem, u: Any, t: Any, *, x0: Any = None, tol: float = 
 
     `u` is a function of time, or samples at `t`, which are joined by straight lines.
     """
-    if small_systems.suits(system._core):
-        return small_systems.simulate(system._core, u, t, x0, tol)
-    return simulate_system(system._core, u, t, x0, tol)
+    core = system._core
+    core.require_ports("a simulation")
+    routes = {"dense": small_systems.simulate, "projection": projected_systems.simulate}
+    route = response_route(core, "time", lambda: small_systems.suits(core))
+    return routes.get(route, simulate_system)(core, u, t, x0, tol)
 
 
 def difference(system: Any, other: Any) -> Difference:

@@ -133,6 +133,17 @@ def small_states(
     return simulation.states(small, u, signal.times, start, tol, observed)
 
 
+def small_outputs(
+    small: PeriodicSystem, signal: InputSignal, start: Array | None, tol: float
+) -> Array:
+    """y at the signal's times, as (len(times), outputs)."""
+    x, C = small_states(small, signal, start, tol, observed=True), small.ports[1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        y = np.einsum("jtp,jt->tp", x @ C.terms.conj(), C.waveforms.at(signal.times).conj())
+    real = small.real and signal.real and not np.iscomplexobj(start)
+    return finished(y, small.D, small.omega, signal, real)
+
+
 def response_work(system: PeriodicSystem) -> float:
     """About the real operations of one call here: a simulation, a norm, or a hundred points."""
     n, terms = system.n, len(system.A.terms) + len(system.E.terms) - 2
@@ -177,13 +188,8 @@ def simulate(system: PeriodicSystem, u: Any, t: Any, x0: Any, tol: float) -> Arr
     def outputs() -> Array:
         assert found is not None
         small, columns = found
-        B, C = small.require_ports("a simulation")
-        signal = input_signal(u, times, B.count, tol, small.rate)
-        start = np.zeros(small.n) if pieces is None else np.concatenate(pieces) / columns
-        x = small_states(small, signal, start, tol, observed=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            y = np.einsum("jtp,jt->tp", x @ C.terms.conj(), C.waveforms.at(times).conj())
-        real = small.real and signal.real and np.isrealobj(start)
-        return finished(y, small.D, small.omega, signal, real)
+        signal = input_signal(u, times, small.ports[0].count, tol, small.rate)
+        start = None if pieces is None else np.concatenate(pieces) / columns
+        return small_outputs(small, signal, start, tol)
 
     return team.on_root(outputs)

@@ -10,13 +10,14 @@ def warn_of_shortfall(
     system: PeriodicSystem, modes: Modes, tol: float, harmonics: int | None
 ) -> None:
     """Issue at most one warning, with the accuracy that was reached. Collective."""
-    rates = [mode_rate(system, block.R) + system.omega for block in modes._blocks]
     failing = modes.residuals > tol
     if failing.any():
         if harmonics is not None and any(block.outside > tol for block in modes._blocks):
             cause = f'N = {harmonics} harmonics are too few; raise it, or use harmonics="auto"'
         elif system.rough and all(block.pieces is None for block in modes._blocks):
             cause = f"A or E is not smooth, so harmonics up to N = {modes.harmonics} leave a rest"
+        elif system.rough and any(block.basis is not None for block in modes._blocks):
+            cause = "A or E is not smooth, and its jumps excite every scale of the mesh"
         elif any(block.outside > max(tol, block.residual / 2) for block in modes._blocks):
             cause = (
                 f"N = {modes.harmonics} harmonics do not resolve them, as happens to a mode whose "
@@ -33,8 +34,9 @@ def warn_of_shortfall(
             f"{modes.errors[failing].max():.1e}"
         )
     elif any(
-        block.model_error > SENSITIVITY * tol * rate
-        for block, rate in zip(modes._blocks, rates, strict=True)
+        block.model_error
+        and block.model_error > SENSITIVITY * tol * (mode_rate(system, block.R) + system.omega)
+        for block in modes._blocks
     ):
         warn(
             "the samples or the noise of A or E limit the accuracy of the exponents to about "

@@ -7,7 +7,9 @@
 | time-invariant                           | sadpa          | cayley          | sparse          |
 | a singular E                             | sadpa          | period-map      | sparse          |
 | first order, dissipative                 | projection     | projection      | projection      |
-| any other                                | projection     | period-map      | projection      |
+| any other                                | projection     | period-map      | (see below)     |
+
+The last kind has its frequency response projected, and is simulated by sparse steps.
 
 A route that runs out of budget raises, and the next one of the plan takes over.
 """
@@ -60,7 +62,7 @@ def plan(system: PeriodicSystem, job: str, method: str, request: SearchRequest) 
         general = Step("period-map", "the energy may grow")
         if system.time_invariant:
             general = Step("cayley", "the system is time-invariant")
-    if is_structure(system) and system.n > _SMALL_STRUCTURE:
+    if is_large_structure(system):
         return [Step("projection", "the system is a structure"), general]
     work, small = floquet_work(system, request.count, request.max_frequency), _small(system, job)
     steps = [Step("dense", "the system is small", 10 * small)] if work <= small else []
@@ -70,6 +72,11 @@ def plan(system: PeriodicSystem, job: str, method: str, request: SearchRequest) 
     if job == "rightmost" and small < work <= _AFFORDABLE:
         steps.append(Step("dense", "the system is small enough", _AFFORDABLE))
     return steps
+
+
+def is_large_structure(system: PeriodicSystem) -> bool:
+    """Whether every job on it takes the projection route. Collective."""
+    return system.n > _SMALL_STRUCTURE and is_structure(system)
 
 
 def _small(system: PeriodicSystem, job: str) -> float:
@@ -104,6 +111,24 @@ def _require_suitable(system: PeriodicSystem, job: str, method: str) -> None:
     if method in ("cayley", "period-map") and system.time_invariant != (method == "cayley"):
         kind = "time-invariant" if method == "cayley" else "periodic"
         raise InputError(f'method="{method}" needs a {kind} system; use method="auto"')
+
+
+def response_route(system: PeriodicSystem, job: str, small: Callable[[], bool]) -> str:
+    """The route of a "frequency" response or of a "time" one: "dense", "projection" or "sparse".
+
+    `small` says whether the dense route suits. Collective.
+    """
+    route, reason = "sparse", "no other suits"
+    if is_large_structure(system):
+        route, reason = "projection", "the system is a structure"
+    elif small():
+        route, reason = "dense", "the system is small"
+    elif system.assembled and not system.rough:
+        # A projection that is not dissipative may grow in time, though it suits a frequency.
+        found = _suits_projection(system, "dominant" if job == "frequency" else "rightmost")
+        route, reason = ("projection", found) if found else (route, reason)
+    logging.getLogger("ltpfloq").info("route %s, since %s", route, reason)
+    return route
 
 
 def first_answer(

@@ -125,6 +125,11 @@ class Projection:
             self._projected = Projected(self.basis, *parts)
         return self._projected
 
+    def projected_with(self, system: PeriodicSystem) -> Projected:
+        """The projection with this system's own ports, whichever the basis is grown for."""
+        ports = self.equations.port(system.B, False), self.equations.port(system.C, True)
+        return Projected(self.basis, self.equations, self.weights, ports, self._strong)
+
     def run(self, goal: Goal, most: int = MAX_VECTORS) -> None:
         """Grow the basis until the goal demands nothing.
 
@@ -217,6 +222,7 @@ def projection_for(
     solver: object,
     earlier: PeriodicSystem | None = None,
     shifts: Sequence[complex] = (),
+    reused: int = _REUSED_STATES,
 ) -> Projection:
     """The projection that the last call left, if it suits this system, or a new one. Collective."""
     found: Projection | None = None
@@ -232,7 +238,7 @@ def projection_for(
             break
     system.workspace.take(None)
     found = found or Projection(system, engine, solver)
-    if found.basis.size * found.equations.order > _REUSED_STATES:
+    if found.basis.size * found.equations.order > reused:
         found.clear(found.equations.order)
     found.begin(system, shifts)
     # It holds these objects, so their ids stay theirs.
