@@ -20,7 +20,7 @@ from ltpfloq.analysis.feedthrough import Feedthrough
 from ltpfloq.analysis.series import added, doubled, stacked
 from ltpfloq.analysis.system_transfer import SystemTransfer
 from ltpfloq.analysis.transfer import phv_gain
-from ltpfloq.dense.floquet import TooLargeError, floquet_blocks
+from ltpfloq.dense.floquet import TooLargeError, floquet_blocks, floquet_work
 from ltpfloq.dense.segments import growth_of
 from ltpfloq.dense.slow_modes import SlowModes
 from ltpfloq.dense.sweep import dense_terms
@@ -47,7 +47,7 @@ _RESOLVED, _FINEST_MODES = 1e-4, 1e-10
 # The share of the tolerance that is spent on each of the cuts: of modes, of B and of C.
 _SHARE = 0.1
 _PROBED_PEAKS, _PROBED_DEPTH = 4, 400
-_FIRST_COUNT = 12
+_FIRST_COUNT, _NEWTON_COUNT = 12, 64
 # Above this remainder, a sum of modes that cancel may get worse before it gets better.
 _CONVERGING = 1e-2
 # The factor by which the modulation may raise a frequency of the mean, beside two harmonics.
@@ -168,6 +168,7 @@ class FloquetPart:
             forecast = wanted > self._count
             # Under strong modulation the mean misjudges the peak, which the first modes correct.
             most = max(_FIRST_COUNT + len(self._lasting), 3 * self._count)
+            most = wanted if self._by_newton and self._count else most
             self._resolve(min(wanted, most) if forecast else 2 * self._count)
             if not forecast:
                 self._probe()
@@ -208,14 +209,17 @@ class FloquetPart:
         if self._band < np.inf:
             rivals = (frequencies <= top) & (heights >= heights[wanted].min())
             count = max(count, int(np.count_nonzero(rivals)))
-        if self._slow is not None:
+        band = top if top < frequencies.max() else np.inf
+        # Newton's method costs by the mode, and stepping by the highest frequency.
+        if self._slow is not None and (
+            count <= _NEWTON_COUNT or floquet_work(small, count, band) > _MAX_WORK
+        ):
             rate = _DRIFT * np.abs(exponents[wanted]).max() + 2 * small.omega
             try:
                 return self._slow.dominant(count, rate, _DRIFT * -exponents[wanted].real.min())
             except (ConvergenceError, np.linalg.LinAlgError) as failure:
                 logging.getLogger("ltpfloq").info("%s; stepping all states", failure)
                 self._slow = None
-        band = top if top < frequencies.max() else np.inf
         return floquet_blocks(
             small, self._mode_tol, count=count, most_work=_MAX_WORK, max_frequency=band
         ).blocks

@@ -21,7 +21,7 @@ from ltpfloq.modes.deflation import deflated_ports
 from ltpfloq.reduction.bases import Bases
 from ltpfloq.reduction.dense_system import DenseSystem
 from ltpfloq.reduction.error_meter import FINEST
-from ltpfloq.reduction.floquet_part import FloquetPart, rings
+from ltpfloq.reduction.floquet_part import FloquetPart, mean_modes, rings
 from ltpfloq.reduction.harmonic_part import HarmonicPart, has_many_harmonics
 from ltpfloq.reduction.port_isolation import Realised
 from ltpfloq.reduction.small_system import (
@@ -190,6 +190,12 @@ class Reference:
             target = self._basis_doubt * min(0.5 * goal / self._projection_error, 0.1)
         else:
             basis.grow(min(300 * goal, 0.1))
+            if self._fields == 2 and system.n <= _UNPROJECTED[1] and self._is_crowded(basis, tol):
+                basis.grow(0.0)
+            if basis.complete:
+                self._adopt(projected_system(system, basis, tol), tol)
+                self._projection_error = 0.0
+                return
             self._adopt(projected_system(system, basis, tol), tol, measured=False)
             # A round adds several vectors to a structure's basis, and its doubt is far too large.
             fall = 2 if self._fields == 2 else 10
@@ -215,6 +221,15 @@ class Reference:
             if not self.ask(lambda part: part.stable):
                 error = max(error, 100 * goal)
         self._projection_error = error
+
+    def _is_crowded(self, basis: ResponseBasis, tol: float) -> bool:
+        """Whether most modes matter, so that one whole system costs less than its projections."""
+
+        def crowded() -> bool:
+            heights = mean_modes(basis.small).within(self._band)
+            return bool(np.mean(heights > tol * heights.max()) > 0.9)
+
+        return not self._system.time_invariant and self._system.team.on_root(crowded)
 
     def _adopt(self, small: SmallSystem, tol: float, measured: bool = True) -> None:
         self._small = small
