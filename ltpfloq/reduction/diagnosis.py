@@ -114,7 +114,10 @@ def diagnose(
                 "system has a response that grows without bound with frequency, so it has no "
                 "Hankel values; only modal truncation applies"
             )
-        values = reducer.hankel_values(_ACCURACY).max(axis=0)
+        # Each decade costs a structure or a switched system more modes, so it stops at the table's.
+        dear = not core.time_invariant and (core.fields == 2 or core.rough)
+        accuracy = _ERRORS[-1] if dear else _ACCURACY
+        values = reducer.hankel_values(accuracy).max(axis=0)
         units = reducer.stable_modes.leading(count, reducer.lasting_order)
         sizes = [unit.size for unit in units]
         errors = [reducer.modal_error(units[:length]) for length in range(len(units) + 1)]

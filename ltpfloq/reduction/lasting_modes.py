@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -36,11 +35,6 @@ def in_band(block: ModeBlock, band: float) -> bool:
     return bool(np.abs(block.exponents.imag).min() <= band)
 
 
-def band_keyword(band: float) -> dict[str, Any]:
-    """The argument that confines a search for modes to the band."""
-    return {"max_frequency": band} if band < np.inf else {}
-
-
 def lasting_blocks(
     system: PeriodicSystem,
     solver: object,
@@ -56,12 +50,16 @@ def lasting_blocks(
     if system.time_invariant and (everything := all_blocks()) is not None:
         return [b for b in everything if is_lasting(system, b) and in_band(b, band)]
     count, tol, public = 1, _VERDICT_TOLERANCE, LTPSystem._of(system)
+    limit = band if band < np.inf else None
     while True:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", AccuracyWarning)
-            modes = rightmost_modes(public, count, tol=tol, solver=solver, **band_keyword(band))
+            modes = rightmost_modes(public, count, tol=tol, solver=solver, max_frequency=limit)
         lasting = [block for block in modes._blocks if is_lasting(system, block)]
         found = sum(block.size for block in lasting)
+        if found and (everything := all_blocks()) is not None:  # they are the more accurate
+            lasting = [b for b in everything if is_lasting(system, b) and in_band(b, band)]
+            break
         last = found < count or found < len(modes) or found == system.n
         if not found or (last and tol == MODE_TOLERANCE):
             break

@@ -13,7 +13,7 @@ from ltpfloq.modes.block import ModeBlock
 from ltpfloq.modes.dominance import modal_ports
 from ltpfloq.modes.dominant import dominant_modes
 from ltpfloq.modes.ranking import Ranked, leading, ranked
-from ltpfloq.reduction.lasting_modes import band_keyword, in_band, is_lasting
+from ltpfloq.reduction.lasting_modes import in_band, is_lasting
 from ltpfloq.system.harmonics import depth
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
@@ -50,7 +50,10 @@ class StableModes:
         if not self.exhausted and count > self._asked:
             wanted = count + beside
             modes = dominant_modes(
-                LTPSystem._of(self._system), wanted, solver=self._solver, **band_keyword(self._band)
+                LTPSystem._of(self._system),
+                wanted,
+                solver=self._solver,
+                max_frequency=self._band if self._band < np.inf else None,
             )
             self._adopt(modes._blocks)
             self._asked, self.exhausted = count, len(modes) < wanted or len(modes) == self._system.n

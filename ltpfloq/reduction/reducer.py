@@ -56,6 +56,7 @@ class Reducer:
         self._resources = ExitStack()
         self._kept: list[ModeBlock] = []
         self.kept_order = 0
+        self._unit_models: dict[tuple[ModeBlock, ...], ReducedModel] = {}
         self._failure: ConvergenceError | None = None
 
     def __enter__(self) -> Self:
@@ -111,7 +112,11 @@ class Reducer:
         """The error of a modal model; see `ErrorMeter.error` for `enough`."""
         if self.feedthrough.unbounded:
             return np.inf
-        model = Superposed([self._model_of(_blocks(units))._transfer()])
+        for unit in units:
+            if unit.blocks not in self._unit_models:
+                self._unit_models[unit.blocks] = self._model_of(unit.blocks, D=False)
+        parts = [self._model_of([]), *(self._unit_models[unit.blocks] for unit in units)]
+        model = Superposed([direct_sum(parts)._transfer()])
         return self._resolved_error(model, 1e-3, enough)
 
     def _resolved_error(self, model: Response, tol: float, enough: float = np.inf) -> float:

@@ -107,12 +107,9 @@ def test_a_request_that_cannot_be_met_gives_the_best_model_and_says_so(small):
 
 
 @slow
-def test_a_square_wave_limits_the_error_and_says_so():
-    with pytest.warns(lf.AccuracyWarning) as caught:
-        model = lf.reduce(ref.meissner(), error=1e-6)
-    assert any("error = 1e-06 was not met" in str(warning.message) for warning in caught)
-    true = judged("meissner").error(model)
-    assert true / 3 <= model.error_estimate <= 3 * true
+def test_a_square_wave_does_not_limit_the_error():
+    model = lf.reduce(ref.meissner(), error=1e-6)
+    assert max(judged("meissner").error(model), model.error_estimate) <= 1e-6
 
 
 def test_a_response_without_bound_is_reported():

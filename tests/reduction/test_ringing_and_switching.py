@@ -229,3 +229,29 @@ def test_a_plugin_that_knows_its_own_matrices_is_not_rescaled():
     model = lf.reduce(lf.LTPSystem(A, B, C, E), error=1e-4, solver=OwnFactors())
     assert max(handed) < 1e-12
     assert Judge({0: A}, {0: B}, {0: C}, np.geomspace(1e-5, 10, 30), E={0: E}).error(model) <= 1e-4
+
+
+@pytest.mark.mpi
+def test_a_projected_structure_with_an_unstable_mode_rebuilds_its_state():
+    n, t = 60, np.linspace(0, 40, 5)
+    K = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)).toarray()
+    K, b, c = 1e4 * K @ K, np.eye(n)[17], np.eye(n)[26]
+    slowest, pulse = np.sqrt(linalg.eigvalsh(K)[0]), 0.2 * linalg.sqrtm(K).real
+    damping, pulse, omega = 0.02 * slowest * np.eye(n) + 0.01 * K, slowest * pulse, 2 * slowest
+    stiffness = [K, (pulse, lambda time: np.cos(omega * time))]
+    system = lf.LTPSystem.second_order(np.eye(n), damping, stiffness, b, c, omega=omega)
+    model = lf.reduce(system, error=1e-3, keep_bases=True)
+    assert model.order < 20
+    assert (model.exponents.real > 0).sum() == 1
+
+    # The sine modes of K decouple into damped Mathieu equations.
+    squares, shapes = linalg.eigh(K)
+    squares, shapes = squares[:8], shapes[:, :8]
+
+    def slope(time, x):
+        force = squares + 0.2 * slowest * np.sqrt(squares) * np.cos(omega * time)
+        return np.r_[x[8:], -force * x[:8] - (0.02 * slowest + 0.01 * squares) * x[8:]]
+
+    x = solve_ivp(slope, (0, 40), np.eye(16)[0], "DOP853", t, rtol=1e-10, atol=1e-12).y
+    y = model.simulate(0.0, t, x0=np.r_[shapes[:, 0], np.zeros(n)])[:, 0]
+    np.testing.assert_allclose(y, c @ shapes @ x[:8], atol=1e-3 * abs(y).max())
