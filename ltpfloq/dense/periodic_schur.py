@@ -233,7 +233,10 @@ class PeriodicSchur:
         turns = [_turn(cluster) for cluster in clusters]
         turn = linalg.block_diag(*turns)
         back = hermitian(linalg.block_diag(*map(np.linalg.inv, turns)))
-        slower = np.arange(len(self._growth))[:, None] < rows
+        # Modes of about one size are not sorted, so they go in the same direction.
+        means = np.array([c.mean.real for c in self.clusters])
+        firsts = [self.clusters[i].position for i in np.searchsorted(-means, -growth - 0.1)]
+        slower = np.arange(len(self._growth))[:, None] < np.array(firsts)
         right = self._right(np.hstack([c.right for c in clusters]), turn, np.exp(gains), slower)
         left, ends = self._left(np.hstack([c.left for c in clusters]), back, np.exp(gains), slower)
         edges = np.cumsum([0, *sizes])
@@ -251,11 +254,15 @@ class PeriodicSchur:
             image = product(R, x)
             forcing.append(image * slower)
             x = image * ~slower / gain
-        x = product(self._closure, start @ turn) * slower
-        right = np.empty((len(own), self._n, x.shape[1]), np.result_type(x, self._bases[-1]))
-        for j in reversed(range(len(own))):
-            x = _solved(self._triangles[j], x * gains[j] - forcing[j])
-            right[j] = product(self._bases[j], x + own[j])
+        right = np.empty((len(own), self._n, x.shape[1]), np.result_type(x, turn, self._bases[-1]))
+        # The start is as ill-conditioned as the slower modes, and one period repairs it.
+        for recording in (False, True):
+            x = product(self._closure, start @ turn) * slower
+            for j in reversed(range(len(own))):
+                x = _solved(self._triangles[j], x * gains[j] - forcing[j])
+                if recording:
+                    right[j] = product(self._bases[j], x + own[j])
+            start = x + own[0]
         return right
 
     def _left(self, start: Array, back: Array, gains: Array, slower: Array) -> tuple[Array, Array]:
@@ -267,7 +274,7 @@ class PeriodicSchur:
         y = product(self._bases[0], start)
         shape, dtype = (len(known), *y.shape), np.result_type(known[0], back, y)
         left, ends = np.empty(shape, dtype), np.empty(shape, dtype)
-        for _ in range(self._sweeps):
+        for _ in range(max(self._sweeps, 2)):
             y = y @ back
             for j in reversed(range(len(known))):
                 Q = self._bases[j + 1]
