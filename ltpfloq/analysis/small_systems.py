@@ -140,7 +140,7 @@ def small_outputs(
     x, C = small_states(small, signal, start, tol, observed=True), small.ports[1]
     with np.errstate(over="ignore", invalid="ignore"):
         y = np.einsum("jtp,jt->tp", x @ C.terms.conj(), C.waveforms.at(signal.times).conj())
-    real = small.real and signal.real and not np.iscomplexobj(start)
+    real = small.real and signal.real and (start is None or np.isrealobj(start))
     return finished(y, small.D, small.omega, signal, real)
 
 

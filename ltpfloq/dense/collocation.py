@@ -140,7 +140,7 @@ class Stepper:
         self._importance: Array = weights[1]
         self._cache: dict[float, tuple[Array, Array]] = {}
         self._step = self._span = np.inf if segment.exact else segment.stop - segment.start
-        self._calm = 0  # the windows since a step failed
+        self._calm = 1  # the windows since a step failed
         self._groups, self._least = np.zeros(0, bool), np.zeros(0)
 
     def windows(

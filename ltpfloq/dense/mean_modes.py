@@ -56,7 +56,9 @@ class Terms:
             used = [(r, c) for r in halves for c in halves if matrix[r, c].any()]
             for rows, columns in used if len(used) < 3 else [whole]:
                 self._blocks.append((j, rows, columns, matrix[rows, columns].copy()))
-        self._window, self._mixers, self._samples = (-1, -1), [], None  # type: ignore[var-annotated]
+        self._window = (-1, -1)
+        self._mixers: list[Array] = []
+        self._samples: Array | None = None
 
     def __bool__(self) -> bool:
         return bool(self._blocks)

@@ -138,7 +138,8 @@ class Segment:
             return 0.0
         gains = 1 / (np.abs(np.r_[self.rates, self.rates[: self._pairs]]) + floor)[:, None, None]
         x = np.random.default_rng(0).standard_normal((len(gains), len(self._times), 1))
-        remainder, logs = self.R.multiplier(self._times, 1), []
+        remainder = self.R.multiplier(self._times, 1)
+        logs: list[Array] = []
         for _ in range(12):
             x = remainder(x)
             # A mode's own response turns the phase of a force, and so swaps the two of a pair.

@@ -86,7 +86,8 @@ def _visits(
 ) -> Iterator[tuple[Segment, float, float, float]]:
     """Yield each segment that a run meets, the time of its phase 0, and the phases that it uses."""
     if endless:
-        yield parts[0], 0.0, begin, end
+        if end > begin:
+            yield parts[0], 0.0, begin, end
         return
     first, last = (int(np.floor((t - parts[0].start) / period)) for t in (begin, end))
     for offset in period * np.arange(first - 1, last + 2):

@@ -216,3 +216,13 @@ def test_the_difference_of_a_switched_system_and_a_model():
     A = [linalg.block_diag(M, -2.2) for M in truth.A]
     both = Switched(A, [np.ones((2, 1))] * 2, [np.array([[1.0, -1]])] * 2, [0, 0.4], 1.0)
     assert lf.h2_norm(truth.system() - model, tol=1e-3) == pytest.approx(both.h2(), rel=2e-3)
+
+
+@pytest.mark.parametrize("periods", [(0, 3000), (0, 3000.3), (-0.4, 3000)])
+def test_a_long_run_of_a_smooth_system_may_start_and_end_anywhere(periods):
+    # With B = exp(a sin t), x = B z and z' = -z / 50 + u.
+    a, t = 0.1, 2 * np.pi * np.linspace(*periods, 701)
+    A = {0: -ONE / 50, 1: a / 2 * ONE, -1: a / 2 * ONE}
+    system = lf.LTPSystem(A, [(ONE, lambda time: np.exp(a * np.sin(time)))], ONE, omega=1.0)
+    expected = 50 * np.exp(a * np.sin(t)) * (1 - np.exp((t[0] - t) / 50))
+    assert_close(system.simulate(1.0, t)[:, 0], expected, 1e-8)
