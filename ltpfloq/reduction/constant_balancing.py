@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ltpfloq.analysis.series import added, at_times, doubled
+from ltpfloq.analysis.series import added, at_times, doubled, trimmed
 from ltpfloq.reduction.balancing import Balancing, Projection, projected
 from ltpfloq.reduction.dense_system import (
     DenseSystem,
@@ -156,7 +156,7 @@ class ConstantBalancing:
     def _with_static_part(self, model: ReducedModel) -> ReducedModel:
         """Within a band, the states far above it act as a feedthrough; keep that if it helps."""
         own, whole = (m._transfer().values(np.zeros(1))[0] for m in (model, self._rest))
-        static = as_feedthrough(added(whole, -own), model.real)
+        static = as_feedthrough(added(whole, -own), model.real, self._floor)
         matched = model._replace(D=added(model.D, doubled(static) if model.doubled else static))
         return matched if self._error_at_tops(matched) < 0.9 * self._error_at_tops(model) else model
 
@@ -182,9 +182,9 @@ class ConstantBalancing:
         return error
 
 
-def as_feedthrough(value: Array, real: bool) -> Array:
-    """The harmonics of the D(t) whose PHV is this value, or the nearest real one."""
-    return np.asarray((value + conjugated(value)) / 2) if real else value
+def as_feedthrough(value: Array, real: bool, floor: float) -> Array:
+    """The harmonics, down to `floor`, of the D(t) whose PHV is this value or the nearest real."""
+    return trimmed((value + conjugated(value)) / 2 if real else value, floor)
 
 
 def _columns(port: Array, real: bool) -> Array:

@@ -281,7 +281,7 @@ class FloquetPart:
         if self._static:
             # Within a band, the modes far above it act as a feedthrough.
             static = self._left_out(self._probes()[:1], scale)[0]
-            self._D = added(small.D, as_feedthrough(static, small.real))
+            self._D = added(small.D, as_feedthrough(static, small.real, _SHARE * tol * scale))
             self._model = model = model._replace(D=doubled(self._D) if model.doubled else self._D)
 
         self.response = IsolatedResponse(model, _SHARE * tol * scale, band)
