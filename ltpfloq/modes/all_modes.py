@@ -59,6 +59,7 @@ def all_modes(
         keep_unseen=True,
         complete=found.complete,
         evidence=found.evidence,
+        route="dense",
     )
     if not found.complete:
         advice = "Try dominant_modes or rightmost_modes, which need only the modes you ask for"
