@@ -233,10 +233,7 @@ class PeriodicSchur:
         turns = [_turn(cluster) for cluster in clusters]
         turn = linalg.block_diag(*turns)
         back = hermitian(linalg.block_diag(*map(np.linalg.inv, turns)))
-        # Modes of about one size are not sorted, so they go in the same direction.
-        means = np.array([c.mean.real for c in self.clusters])
-        firsts = [self.clusters[i].position for i in np.searchsorted(-means, -growth - 0.1)]
-        slower = np.arange(len(self._growth))[:, None] < np.array(firsts)
+        slower = np.arange(len(self._growth))[:, None] < rows
         right = self._right(np.hstack([c.right for c in clusters]), turn, np.exp(gains), slower)
         left, ends = self._left(np.hstack([c.left for c in clusters]), back, np.exp(gains), slower)
         edges = np.cumsum([0, *sizes])
