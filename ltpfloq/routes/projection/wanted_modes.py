@@ -272,7 +272,7 @@ class WantedModes:
         return self._shortlist(found)
 
     def _surveyed_system(self) -> PeriodicSystem:
-        """The small system; of a structure, only the band and twice as many modes again.
+        """The small system; of a structure, only the band and the next modes above it.
 
         Newton's method puts the others in. Where it then finds other modes, all are taken.
         """
@@ -283,7 +283,8 @@ class WantedModes:
             and self._refinement == 1
             and self._worst_condition <= _WELL_CONDITIONED
         ):
-            small = projected.lowest(3 * max(int(np.sum(projected.speeds <= self.band)), 4))
+            inside = max(int(np.sum(projected.speeds <= self.band)), 4)
+            small = projected.lowest(inside + min(2 * inside, 30))
         return small.with_ports(None, None) if self._by_growth else small
 
     def _dense_blocks(self, band: float) -> list[ModeBlock]:
