@@ -38,6 +38,8 @@ METHODS = {
 # worth its cost where the sparse search cannot vouch for its result.
 _SMALL = {"dominant": 1e10, "rightmost": 4e10}
 _AFFORDABLE = 1e12
+# The same where the period map or SADPA would be next: on a periodic system they take ten seconds.
+_SMALL_IF_UNPROJECTED = 3e11
 # The same where SADPA would be next, but may not see ill-conditioned modes that cancel each other.
 _SMALL_IF_NONNORMAL = 1.5e11
 # States of a structure, beyond which its fastest modes cost more than a projection does.
@@ -65,8 +67,11 @@ def plan(system: PeriodicSystem, job: str, method: str, request: SearchRequest) 
     if is_large_structure(system):
         return [Step("projection", "the system is a structure"), general]
     work, small = floquet_work(system, request.count, request.max_frequency), _small(system, job)
+    reason = _suits_projection(system, job, cheaply=work <= small)
+    if system.assembled and not system.time_invariant and (system.rough or not reason):
+        small = _SMALL_IF_UNPROJECTED
     steps = [Step("dense", "the system is small", 10 * small)] if work <= small else []
-    if reason := _suits_projection(system, job, cheaply=bool(steps)):
+    if reason:
         steps.append(Step("projection", reason))
     steps.append(general)
     if job == "rightmost" and small < work <= _AFFORDABLE:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.routes.projection.band import Complement, EnergyBounds, energy_bounds
+from ltpfloq.routes.projection.equations import diagonal_of
 from ltpfloq.routes.projection.fast_modes import MAX_UNKNOWNS, frozen_modes
 from ltpfloq.routes.projection.loop import Projection
 from ltpfloq.routes.projection.lowest_modes import LowestModes
@@ -23,6 +24,10 @@ _WHOLE_WORK = 1e9  # steps times the cube of the states, up to which all modes a
 _MARGIN = 1.25  # damping, gyroscopic terms and modulation move a frequency from the undamped one
 _PORT_MIXES = 24
 _DOMINANCE_MARGIN = 2.0  # for a mode's harmonics and its condition
+_MIXED = (
+    "From the frequency {:.4g} on, the modulation mixes the modes with ever faster ones, into "
+    "ill-conditioned modes whose dominance has no bound."
+)
 
 
 class Coverage(NamedTuple):
@@ -75,7 +80,16 @@ class StructureSearch:
             if not (self._add_creeping_modes(threshold) or self._try_to_widen(edge)):
                 if self._needed(edge) > self._cut:
                     return self._beyond_the_band(threshold, edge)
+                if (mixed := self._first_mixed()) < asked:
+                    return Coverage(mixed, _MIXED.format(mixed))
                 return Coverage(np.inf if edge <= self._cut else asked, self._evidence(edge))
+
+    def _first_mixed(self) -> float:
+        """The lowest frequency of a mode that the modulation mixes with those above the band."""
+        if self._by_growth or not self._bounds or not self._bounds.beta:
+            return np.inf
+        first = self._team.broadcast(self._goal.ill_conditioned)
+        return first if self._mixing_edge(self._bounds) > self._cut else np.inf
 
     def _needed(self, edge: float) -> float:
         asked = _MARGIN * self._request.max_frequency + self._system.omega
@@ -155,7 +169,13 @@ class StructureSearch:
         if not system.time_invariant:
             fastest = np.sqrt(abs(self._values[-1]))
             steps = max(32.0, 2.5 * fastest / system.omega)
-        return bool(steps * max(n, 100) ** 3 <= _WHOLE_WORK)
+        return bool(steps * max(n, 100) ** 3 <= _WHOLE_WORK) and self._whole_is_accurate()
+
+    def _whole_is_accurate(self) -> bool:
+        """Whether the band stands clear of the top frequency's rounding, which a penalty denies."""
+        K, _, M = (C.terms[0] for C in self._projection.equations.coefficients)
+        top = self._team.max((np.abs(diagonal_of(K)) / diagonal_of(M)).max(initial=0.0))
+        return bool(top * np.sqrt(EPSILON) <= self._cut**2)
 
     def _add_creeping_modes(self, threshold: float) -> bool:
         """A stiff dashpot makes a slow mode of a fast shape, which the undamped modes lack."""
@@ -246,7 +266,11 @@ class StructureSearch:
         covered = self._cut * self._stretch(0)
         evidence = f"The modes were ranked up to the frequency {covered:.4g}. "
         adiabatic = self._bounds is not None and self._bounds.reach <= self._cut
-        if adiabatic and self._projection.basis.layout.n <= MAX_UNKNOWNS:
+        if (
+            adiabatic
+            and self._projection.basis.layout.n <= MAX_UNKNOWNS
+            and self._whole_is_accurate()
+        ):
             exponents, residues = frozen_modes(self._projection, not self._by_growth)
             fast = np.abs(exponents.imag) > covered / _MARGIN
             # The phases are few, so a rival may lie a little behind. A tie need not be broken.

@@ -122,6 +122,7 @@ class WantedModes:
         reach: in a structure, the highest frequency that a resonance can feed.
         pumping: the growth rate that it could add.
         compliance: the most that a force outside the basis can displace, at any frequency.
+        ill_conditioned: the lowest frequency of a ringing mode that is, or else infinity.
         threshold: the score of the last wanted mode; -inf while there are too few.
         surveyed: the size of the basis at the last coarse spectrum; 0 asks for another.
     """
@@ -137,7 +138,7 @@ class WantedModes:
         self.spectrum: CoarseSpectrum | None = None
         self._steps, self._refinement, self._horizon = 0, 1, 0.0
         self._floor, self._worst, self._seen_size = 0.0, np.inf, 0
-        self._worst_condition = 1.0
+        self.ill_conditioned = np.inf
         self._projected: Projected | None = None
 
     @property
@@ -159,7 +160,7 @@ class WantedModes:
         """
         if self._exact or self.projected.size < _STALE * self.surveyed:
             return False
-        return self.projected.order == 1 or self._worst_condition > _WELL_CONDITIONED
+        return self.projected.order == 1 or self.ill_conditioned < np.inf
 
     @property
     def _exact(self) -> bool:
@@ -252,7 +253,8 @@ class WantedModes:
         ringing = (np.abs(spectrum.exponents.imag) <= band) & (
             np.abs(spectrum.exponents.imag) > small.omega
         )
-        self._worst_condition = float(spectrum.conditions[ringing].max(initial=1.0))
+        ill = ringing & (spectrum.conditions > _WELL_CONDITIONED)
+        self.ill_conditioned = float(np.abs(spectrum.exponents.imag[ill]).min(initial=np.inf))
         for cluster in spectrum.clusters:
             exponents = spectrum.exponents[cluster.members]
             condition = float(spectrum.conditions[cluster.members].min())
@@ -278,11 +280,7 @@ class WantedModes:
         """
         projected = self.projected
         small = projected.system
-        if (
-            projected.order == 2
-            and self._refinement == 1
-            and self._worst_condition <= _WELL_CONDITIONED
-        ):
+        if projected.order == 2 and self._refinement == 1 and self.ill_conditioned == np.inf:
             inside = max(int(np.sum(projected.speeds <= self.band)), 4)
             small = projected.lowest(inside + min(2 * inside, 30))
         return small.with_ports(None, None) if self._by_growth else small
