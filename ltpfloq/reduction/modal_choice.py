@@ -14,6 +14,7 @@ from ltpfloq.modes.dominance import modal_ports
 from ltpfloq.modes.dominant import dominant_modes
 from ltpfloq.modes.ranking import Ranked, leading, ranked
 from ltpfloq.reduction.lasting_modes import in_band, is_lasting
+from ltpfloq.routes.plan import is_large_structure
 from ltpfloq.system.harmonics import depth
 from ltpfloq.system.ltp_system import LTPSystem
 from ltpfloq.system.periodic import PeriodicSystem
@@ -32,7 +33,7 @@ class StableModes:
         self.units: list[Ranked] = []
         #: Whether `units` holds every stable mode, and whether no more can be found.
         self.all_known = self.exhausted = False
-        self.cheap = floquet_work(system) <= _DENSE_WORK
+        self.cheap = floquet_work(system) <= _DENSE_WORK and not is_large_structure(system)
         self._asked = 0
         self._all: list[list[ModeBlock] | None] = []
         if given is not None:
