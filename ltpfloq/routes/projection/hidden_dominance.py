@@ -34,6 +34,7 @@ class HiddenDominance:
     def __init__(self, modes: WantedModes, lowest: float, highest: float, least_size: int) -> None:
         """A basis below `least_size` is too young to be ranked, and is only probed."""
         self._modes, self._range, self._least_size = modes, (lowest, highest), least_size
+        self._ranked = False
         self._random = np.random.default_rng(0)
         self.bound, self.damping = np.inf, _LIGHTEST
 
@@ -43,11 +44,21 @@ class HiddenDominance:
             _, pairs = self._probe(projected, lowest, highest, _SPACING**2.5)
             if demands := [Demand(r, 1e3) for pair in pairs for r in pair if r.size]:
                 return demands
-        demands, modes = self._modes.demands(projected), self._modes
+        # While only the probes are short, the ranking need not be repeated.
+        if self._ranked and not projected.complete and (probes := self._demanded(projected)):
+            return probes
+        demands = self._modes.demands(projected)
+        self._ranked = not demands and self._modes.threshold > 0
         if projected.complete:
             self.bound = 0.0
-        if self.bound <= modes.threshold or projected.complete:
             return demands
+        return demands + self._demanded(projected)
+
+    def _demanded(self, projected: Projected) -> list[Demand]:
+        """Update the bound, unless it is low enough, and return the probes that keep it high."""
+        modes, (lowest, highest) = self._modes, self._range
+        if self.bound <= modes.threshold:
+            return []
         seen = modes.spectrum.exponents if modes.spectrum else projected.solver.mean_modes.poles
         sizes, decays = np.abs(seen), np.abs(seen.real)
         self.damping = float(np.clip((decays / (sizes + 1e-300)).min(), 1e-6, _LIGHTEST))
@@ -58,7 +69,7 @@ class HiddenDominance:
         self.bound = float(hidden.max())
         excesses = np.sqrt(hidden / (max(modes.threshold, 0.0) or 1e-6 * self.bound or 1.0))
         probes = zip(pairs, np.minimum(excesses, 1e4), strict=True)
-        return demands + [Demand(r, excess) for pair, excess in probes for r in pair if r.size]
+        return [Demand(r, x) for pair, x in probes for r in pair if r.size and x > 1]
 
     def _probe(
         self, projected: Projected, lowest: float, highest: float, spacing: float
@@ -74,13 +85,6 @@ class HiddenDominance:
             mixes = random.choice([-1.0, 1.0], (len(points), port.count))
             forcings = np.tensordot(mixes, port.harmonics(first_depth(small) - 1), 1)
             equations = [Equation(s, b, 1e-3) for s, b in zip(points, forcings, strict=True)]
-            responses = zip(
-                points, projected.solver.approximate_all(equations, adjoint), mixes, strict=True
-            )
-            sides.append(
-                [
-                    projected.residual(np.array([[s]]), x[None], adjoint, mix[None])
-                    for s, x, mix in responses
-                ]
-            )
+            responses = np.array(projected.solver.approximate_all(equations, adjoint))
+            sides.append(projected.response_residuals(points, responses, adjoint, mixes))
         return points, list(zip(*sides, strict=True))

@@ -341,6 +341,24 @@ class Projected:
 
         They are modes, or with `directions` (k, ports) the responses to those mixes of the ports.
         """
+        return self.outside(*self._terms(R, states, adjoint, directions), adjoint)
+
+    def response_residuals(
+        self, points: Array, states: Array, adjoint: bool, directions: Array
+    ) -> list[Residual]:
+        """Those of the responses at these points, one by one, at the cost of one call."""
+        factors, forcing, places = self._terms(np.diag(points), states, adjoint, directions)
+        roundings = self.roundings(factors.reshape(*factors.shape[:2], -1)).reshape(places.shape)
+        every, sketch, check = self._sketched(factors, forcing, places, adjoint)
+        sizes = np.linalg.norm(roundings, axis=1), np.linalg.norm(check, axis=(0, 2))
+        return [
+            Residual(every[:, [j]], sketch[:, [j]], places[[j]], adjoint, rounding, length)
+            for j, (rounding, length) in enumerate(zip(*sizes, strict=True))
+        ]
+
+    def _terms(
+        self, R: Array, states: Array, adjoint: bool, directions: Array | None
+    ) -> tuple[Array, Array, Array]:
         own, system = harmonics.depth(states), self.equations.system
         N = own + min(system.bandwidth, max(own, 2))
         xs = self.coordinates(states, adjoint)
@@ -357,7 +375,7 @@ class Projected:
             mixed = mixed.reshape(-1, *forcing.shape[1:])
             rows -= mixed if len(rows) == len(mixed) else np.vstack([mixed, 1j * mixed])
         points = np.diagonal(R)[:, None] + 1j * self.omega * harmonics.orders(N)
-        return self.outside(factors.swapaxes(1, 2), forcing, points, adjoint)
+        return factors.swapaxes(1, 2), forcing, points
 
     @property
     def takes_pieces(self) -> bool:
@@ -393,10 +411,18 @@ class Projected:
 
         What the mean mass times U can hold is the small problem's own error, and is taken out.
         """
+        rounding = np.linalg.norm(self.roundings(factors.reshape(*factors.shape[:2], -1)))
+        every, sketch, check = self._sketched(factors, forcing, points, adjoint)
+        return Residual(
+            every, sketch, points, adjoint, float(rounding), float(np.linalg.norm(check))
+        )
+
+    def _sketched(
+        self, factors: Array, forcing: Array, points: Array, adjoint: bool
+    ) -> tuple[Array, Array, Array]:
         flat = np.array(factors.reshape(*factors.shape[:2], -1), order="C")
         forcing = forcing.reshape(len(forcing), points.size)
         used = [g for g, factor in enumerate(flat) if factor.any()]
-        rounding = float(np.linalg.norm(self.roundings(flat)))
         inside = sum((product(self._projections[g], flat[g]) for g in used), self._inside @ forcing)
         inverse, mass = self._inverse_mass, self.weights[-1][0]
         if adjoint:
@@ -406,10 +432,8 @@ class Projected:
             flat[g] -= mass[g] * inside
         used = [g for g, factor in enumerate(flat) if factor.any()]
         sketch = sum((product(self._sketches[g], flat[g]) for g in used), self._outside @ forcing)
-        sketch, check = np.split(sketch * (not self.complete), 2)
-        every = np.vstack([*flat, forcing]).reshape(-1, *points.shape)
-        sketch = sketch.reshape(-1, *points.shape)
-        return Residual(every, sketch, points, adjoint, rounding, float(np.linalg.norm(check)))
+        sketch, check = np.split((sketch * (not self.complete)).reshape(-1, *points.shape), 2)
+        return np.vstack([*flat, forcing]).reshape(-1, *points.shape), sketch, check
 
     def roundings(self, factors: Array) -> Array:
         """One rounding of the terms of each column of (generators, size, columns)."""
