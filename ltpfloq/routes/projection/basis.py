@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ltpfloq.engines.memory import require_memory
+from ltpfloq.routes.projection.equations import Supports
 from ltpfloq.routes.projection.matrix_span import MatrixSpan
 from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.layout import Layout
@@ -21,7 +22,7 @@ _WIDEST_BLOCK = 64  # columns of length n at a time, which bounds the work array
 _ADVICE = "ask for fewer modes, a looser tol or a lower max_frequency, or use more ranks"
 
 
-def count_sketches(layout: Layout) -> sp.csc_matrix:
+def count_sketches(layout: Layout, shares: Array) -> sp.csc_matrix:
     """Two independent maps, stacked, that add each row with a random sign to one of a few."""
     size = min(SKETCH_ROWS, layout.n)
     targets = np.tile(np.arange(layout.start, layout.stop)[:, None], 2)
@@ -29,6 +30,7 @@ def count_sketches(layout: Layout) -> sp.csc_matrix:
     if layout.n > size:
         places, signs = np.hsplit(layout.random(4, seed=1), 2)
         targets, signs = ((places + 1) / 2 * size).astype(int), np.copysign(1.0, signs)
+    signs = signs * shares[:, None]
     entries = signs.ravel(), (targets + np.array([0, size])).ravel(), 2 * np.arange(layout.size + 1)
     return sp.csc_matrix(entries, (2 * size, layout.size))
 
@@ -76,12 +78,13 @@ class Basis:
         images: G U, kept where products with G cost more than products with U.
     """
 
-    def __init__(self, span: MatrixSpan, real: bool, keep_images: bool) -> None:
+    def __init__(self, span: MatrixSpan, real: bool, keep_images: bool, supports: Supports) -> None:
         self.span, self.real, self._keep_images = span, real, keep_images
         self.layout, self._team = span.layout, span.layout.team
         self._kind = float if real else complex
         self._vectors = Rows(self.layout.size, self._kind)
-        self._sketch = count_sketches(self.layout)
+        self.supports = supports
+        self._sketch = count_sketches(self.layout, supports.shares)
         self.projections = np.zeros((0, 0, 0), self._kind)
         self.sketches = np.zeros((0, self._sketch.shape[0], 0), self._kind)
         self.roundings = np.zeros((0, 0))

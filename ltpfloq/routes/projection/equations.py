@@ -6,6 +6,8 @@ C₁ = damping and C₂ = M.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ltpfloq.system.arrays import Array
@@ -16,6 +18,19 @@ from ltpfloq.system.scaling import equilibrate
 
 # Matrices that were printed with six digits are symmetric to that.
 _SYMMETRY = 1e-6
+# No row of an element's stiffness has a diagonal entry this many times the rest.
+_DOMINANT = 30.0
+
+
+class Supports(NamedTuple):
+    """How much the residual counts in each row, for motions slower than `frequency`.
+
+    A force on a penalty spring goes into the ground. It moves the structure only as much as the
+    share of it that the elements beside the spring take.
+    """
+
+    shares: Array
+    frequency: float
 
 
 def diagonal_of(matrix: Matrix) -> Array:
@@ -68,6 +83,22 @@ class Equations:
         scaled, rows, columns = equilibrate(self.system)
         roots = scaled.E.row_sizes**-0.5
         return rows * roots, columns * roots
+
+    def supports(self) -> Supports:
+        """Find the unknowns of a mesh that springs far stiffer than any element hold in place."""
+        layout, none = self.layout, Supports(np.ones(self.layout.size), np.inf)
+        if self.order == 1:
+            return none
+        K, roots = self.coefficients[0].terms[0], self.scales()[0][:, None]
+        squares = diagonal_of(K)[:, None] * roots**2
+        signs = np.sign(layout.random(2, seed=5))
+        beside = np.abs(roots * K.apply(roots * signs) - squares * signs).max(axis=1)
+        coupled = beside > np.abs(squares[:, 0]) / _DOMINANT
+        limit = _DOMINANT * float(layout.team.max(np.abs(squares[coupled]).max(initial=0.0)))
+        counts = layout.team.sum(np.array([coupled.sum(), (squares > limit).sum()]))
+        if 2 * counts[0] < layout.n or not counts[1] or not limit:
+            return none
+        return Supports(limit / np.maximum(squares[:, 0], limit), np.sqrt(limit))
 
     def port(self, port: Port | None, adjoint: bool) -> Port | None:
         """b from the system's B, or c from its C*."""

@@ -63,14 +63,14 @@ class Projection:
         self.mass = self._means[id(mass)]
         self.stiffness = equations.signs[0] * self._means[id(stiffness)]
         self.on_round: Callable[[], None] = lambda: None
-        self._real = equations.real
+        self._real, self._supports = equations.real, equations.supports()
         self.clear(equations.order)
         self._adopt(equations)
         self._most_generators = len(self.span) + _SPARE_GENERATORS
 
     def clear(self, order: int) -> None:
         """Start a new basis, with the same factors."""
-        self.basis = Basis(self.span, self._real, keep_images=order == 2)
+        self.basis = Basis(self.span, self._real, order == 2, self._supports)
         self.random_starts, self._strong = 0, False
         self._projected: Projected | None = None
         self.memo: dict[object, Any] = {}
@@ -105,6 +105,10 @@ class Projection:
             return False
         if equations.layout.team.comm != self.team.comm or not system.assembled:
             return False
+        if self._supports.frequency < np.inf:
+            shares = equations.supports().shares
+            if self.team.any((shares > 2 * self._supports.shares).any()):
+                return False  # a support has softened
         self._adopt(equations)
         means = [(self.mass, -1), (self.stiffness, 0)][: 3 - equations.order]
         return len(self.span) <= self._most_generators and all(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -125,19 +125,20 @@ class Projected:
 
     def _undamped_modes(self) -> tuple[Array, Array]:
         K, M = (self.matrix(self.hermitian_part(self.weights[d][0])) for d in (0, 2))
-        squares, shapes = scipy.linalg.eigh(K, M)
-        return squares, shapes
+        return graded_eigenpairs(K, M)
 
     def _modal_rounding(self, weights: Array, modal: Array) -> Array:
-        """What rounding leaves in each row of a matrix in the undamped modes."""
+        """What rounding leaves in each row of a matrix whose entries there are of this size."""
         own = np.sqrt((np.abs(weights) @ self._roundings) ** 2 @ np.abs(self._shapes) ** 2)
-        return np.asarray(EPSILON * (own + np.abs(modal).max()))
+        return np.asarray(EPSILON * (own + modal))
 
     @cached_property
     def _rigid(self) -> Array:
         """Which modes have a stiffness that rounding could have made."""
-        rounding = self._modal_rounding(self.weights[0][0], self._squares)
-        return np.asarray(np.abs(self._squares) <= rounding)
+        sizes = np.abs(self._squares)
+        shifted = sizes + EPSILON * sizes.sum()
+        rounding = self._modal_rounding(self.weights[0][0], 8 * np.sqrt(sizes.max() * shifted))
+        return np.asarray(sizes <= rounding)
 
     @cached_property
     def speeds(self) -> Array:
@@ -203,7 +204,7 @@ class Projected:
     def _modal(self, weights: Array) -> Array:
         """A term in the undamped modes. It acts on rigid motions only beyond its rounding."""
         modal = hermitian(self._shapes) @ self.matrix(weights) @ self._shapes
-        rounding = self._modal_rounding(weights, modal)
+        rounding = self._modal_rounding(weights, np.abs(modal).max())
         noise = np.abs(modal) <= np.maximum.outer(rounding, rounding)
         return np.where(noise & np.logical_or.outer(self._rigid, self._rigid), 0, modal)
 
@@ -432,6 +433,8 @@ class Projected:
             flat[g] -= mass[g] * inside
         used = [g for g, factor in enumerate(flat) if factor.any()]
         sketch = sum((product(self._sketches[g], flat[g]) for g in used), self._outside @ forcing)
+        # Inertia outweighs the elements in a faster motion, so that the supports count for more.
+        sketch = sketch * np.maximum(np.abs(points.ravel()) / self.basis.supports.frequency, 1) ** 2
         sketch, check = np.split((sketch * (not self.complete)).reshape(-1, *points.shape), 2)
         return np.vstack([*flat, forcing]).reshape(-1, *points.shape), sketch, check
 
@@ -443,6 +446,31 @@ class Projected:
     @cached_property
     def _inverse_mass(self) -> Array:
         return np.linalg.inv(self.matrix(self.weights[-1][0]))
+
+
+def graded_eigenpairs(K: Array, M: Array) -> tuple[Array, Array]:
+    """As `eigh(K, M)`, whose error of one rounding of the largest value may swamp the smallest.
+
+    The frequencies are singular values of a Cholesky factor, and span half as many decades.
+    """
+    shift = EPSILON * np.abs(np.diag(K) / np.diag(M)).sum() or 1.0
+    while (stiff := _cholesky(K + shift * M)) is None:
+        shift *= 16
+    mass = scipy.linalg.cholesky(M, lower=True)
+    solve = partial(scipy.linalg.solve_triangular, lower=True)
+    left, speeds, right = np.linalg.svd(solve(mass, stiff))
+    # Through the stiffness, a slow shape gets no rounding in fast ones, whose forces are huge.
+    fast = np.count_nonzero(speeds**2 > speeds[0] * speeds[-1])
+    slow = solve(stiff, hermitian(right[fast:]) * speeds[fast:], trans="C")
+    shapes = np.hstack([solve(mass, left[:, :fast], trans="C"), slow])
+    return speeds[::-1] ** 2 - shift, np.ascontiguousarray(shapes[:, ::-1])
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    try:
+        return np.asarray(scipy.linalg.cholesky(matrix, lower=True))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _times(matrix: Array, functions: Array) -> Array:
