@@ -145,7 +145,7 @@ class CoarseSpectrum:
         # The largest multiplier is at most the norm, so this horizon is the least that it gives.
         self.horizon = (_RANGE - scale - scales.sum() - np.log(np.linalg.norm(total, 1))) / T
         schur = None
-        if horizon <= max(self.horizon, 0.0):
+        if horizon <= self.horizon:
             clusters, floor = _leading_clusters(total)
             offset = scale + scales.sum()
         else:
