@@ -99,8 +99,16 @@ class Leaders:
         for size in range(1, min(LARGEST_CLUSTER, system.n) + 1):
             block = self._refined(guess.exponent, right, size)
             if self._has_converged(block):
-                best = block if best is None or block.error < best.error else best
-                if self._condition(block) < SUSPICIOUS:
+                # Exponents within the error of a smaller block are the rest of its Jordan block.
+                if (
+                    best is None
+                    or block.error < best.error
+                    or abs(block.exponents - best.exponent).max() <= best.error
+                ):
+                    best = block
+                # That of a rigid motion is triangular in (q, q'), which the condition cannot show.
+                rigid = size == 1 and system.fields == 2 and abs(block.exponent) <= block.error
+                if self._condition(block) < SUSPICIOUS and not rigid:
                     break
         if best is None or not self.keep(best):
             self.failures.append(guess.exponent)
