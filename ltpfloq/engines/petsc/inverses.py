@@ -53,6 +53,7 @@ SYMMETRIC: Options = {
     "mat_mumps_icntl_7": 5,
     "mat_mumps_icntl_8": 0,
     "mat_mumps_icntl_12": 1,
+    "mat_mumps_icntl_33": 1,  # the determinant
 }
 # MUMPS's codes, in INFOG(1): an allocation failed or was over ICNTL(23); a work array filled up.
 _NO_MEMORY, _NO_ROOM = (-5, -7, -13, -19), (-8, -9)
@@ -174,6 +175,12 @@ class PetscFactors(Factors):
         if code < 0:
             cause = "a singular matrix" if code in (-6, -10) else f"the error {code}"
             raise FactorError(f"MUMPS reports {cause}")
+
+    @property
+    def positive_pivots(self) -> bool | None:
+        # In complex arithmetic MUMPS counts no negative pivots, but an odd number of them shows.
+        real_ldl = self._triangle and self._real and self._mumps is not None
+        return False if real_ldl and self._mumps.getMumpsRinfog(12) < 0 else None
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         if not self._real or np.iscomplexobj(block):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltpfloq.errors import ConvergenceError
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.routes.projection.band import Complement, EnergyBounds, energy_bounds
 from ltpfloq.routes.projection.equations import diagonal_of
@@ -53,8 +54,22 @@ class StructureSearch:
         self._loads: list[Array] = []
         # Half of the modes are conjugates, so this leaves room for rigid motions and rivals.
         self._widen(max(request.count + 2, 8), 0.0, _MAX_MODES)
-        if not self._by_growth:
+        if self._by_growth:
+            self._require_negative_modes()
+        else:
             self._add_static_shapes()
+
+    def _require_negative_modes(self) -> None:
+        """Lanczos works from zero outward, so it can miss a very negative stiffness."""
+        factors = self._projection.preconditioners
+        K, _, M = (diagonal_of(C.terms[0]) for C in self._projection.equations.coefficients)
+        shift = abs(factors.energy.shift) ** 2
+        # Each of these is a Rayleigh quotient, and so no lower than the lowest eigenvalue.
+        bound = (K / M).min(initial=np.inf)
+        if factors.solver(factors.energy).definite is False:
+            bound = min(bound, -shift)
+        if self._team.any(bound < 0 and self._values[0] > bound / 2):
+            raise ConvergenceError("the mean stiffness is negative in a shape that was not found")
 
     def rank(self) -> Coverage:
         """Rank the modes in ever wider bands, until the band is closed or too wide."""
