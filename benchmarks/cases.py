@@ -10,6 +10,7 @@ OURS = "ltpfloq"
 ARNOLDI = "period-map Arnoldi"
 SLEPC = "SLEPc shift-and-invert"
 PYMOR = "pyMOR samdp"
+DEFAULT, RIGHTMOST = f"{OURS}, default tol", f"{OURS}, rightmost_modes"
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
@@ -63,9 +64,7 @@ def _all_of_ours(problem, trial):
     """The default method at the loosest tolerance, at the default one, and plain SADPA."""
     entries = [
         _ours(problem, trial),
-        Entry(
-            f"{OURS}, default tol", "dominant_modes", problem, "ranked", seconds=(20, 90), factor=3
-        ),
+        Entry(DEFAULT, "dominant_modes", problem, "ranked", seconds=(20, 90), factor=3),
         _ours(problem, problem, f"{OURS}, sadpa", 20, method="sadpa"),
     ]
     return entries if trial else entries[:1]
@@ -73,8 +72,8 @@ def _all_of_ours(problem, trial):
 
 def _rightmost(problem):
     """The easier job, which the peers get."""
-    ladder = [{"tol": tol} for tol in TOLERANCES[1:]]
-    return Entry(f"{OURS}, rightmost_modes", "rightmost_modes", problem, "rightmost", ladder)
+    ladder = [{"tol": tol} for tol in TOLERANCES]
+    return Entry(RIGHTMOST, "rightmost_modes", problem, "rightmost", ladder)
 
 
 def _arnoldi(problem, factor, integrator, steps, tolerances=(1e-2, 1e-3), ncv=22):
@@ -106,8 +105,9 @@ def _pymor(problem, ladder):
     return Entry(PYMOR, "pymor_samdp", problem, "dominant", ladder, (40, 90), 2.4, needs="pymor")
 
 
-def _beats_both(bound):
-    return Target("speed against the faster of SLEPc and Arnoldi", [ARNOLDI, SLEPC], [OURS], bound)
+def _beats_both(bound, label=OURS):
+    text = "speed against the faster of SLEPc and Arnoldi" + label.removeprefix(OURS)
+    return Target(text, [ARNOLDI, SLEPC], [label], bound)
 
 
 def paper(quick):
@@ -145,7 +145,7 @@ def stirred(quick):
         _arnoldi(problem, 33, "bdf6", (96, 112)),
         _slepc(problem, 12, 5, "-1.5"),
     ]
-    return Case(problem, entries, [_beats_both(10)])
+    return Case(problem, entries, [_beats_both(30), _beats_both(10, DEFAULT)])
 
 
 def membrane(quick):
@@ -157,7 +157,7 @@ def membrane(quick):
     ]
     if not quick:
         entries.append(_rightmost(problem))
-    return Case(problem, entries, [_beats_both(3)])
+    return Case(problem, entries, [_beats_both(3), _beats_both(3, RIGHTMOST)][: 2 - quick])
 
 
 def strongly_stirred(quick):
@@ -168,7 +168,7 @@ def strongly_stirred(quick):
     ]
     if not quick:
         entries += [_slepc(problem, 3.6, 13, "-2"), _rightmost(problem)]
-    return Case(problem, entries, [_beats_both(3)])
+    return Case(problem, entries, [_beats_both(3), _beats_both(3, RIGHTMOST)][: 2 - quick])
 
 
 def scaling(quick):

@@ -9,6 +9,7 @@ import ltpfloq as lf
 from benchmarks import period_map
 from benchmarks.problems import COUNT
 from ltpfloq.engines.spatial import KrylovInverse
+from ltpfloq.system.workspace import Workspace
 
 FLOOR_SOLVES = 500
 PERIODS = 100
@@ -18,15 +19,20 @@ SAMPLES_PER_PERIOD = 20
 
 @contextmanager
 def _spatial_iterations():
-    """Collects the Krylov iterations of each spatial solver; each applies one multigrid cycle."""
-    counts, close = [], KrylovInverse.close
+    """Collects the iterative spatial solvers; each of their iterations is one multigrid cycle."""
+    solvers, start = [], KrylovInverse.__init__
 
-    def counted(solver):
-        counts.append(solver.iterations)
-        close(solver)
+    def noted(solver, *arguments, **options):
+        solvers.append(solver)
+        start(solver, *arguments, **options)
 
-    with mock.patch.object(KrylovInverse, "close", counted):
-        yield counts
+    with mock.patch.object(KrylovInverse, "__init__", noted):
+        yield solvers
+
+
+def _forget():
+    """Drop the basis and the factors of the last call, which would make a repeat nearly free."""
+    Workspace().take(None)
 
 
 def _timed_search(search, problem, settings):
@@ -34,8 +40,10 @@ def _timed_search(search, problem, settings):
     system = problem.system()
 
     def run():
-        with _spatial_iterations() as cycles:
+        _forget()
+        with _spatial_iterations() as solvers:
             modes = search(system, COUNT, **settings)
+        cycles = [solver.iterations for solver in solvers]
         counts = {"solves": modes.solves, "iterations": modes.iterations, "cycles": sum(cycles)}
         return modes.exponents, counts | {"harmonics": modes.harmonics, "complete": modes.complete}
 
@@ -58,6 +66,7 @@ def reduced_model(problem, **settings):
     system = problem.system()
 
     def run():
+        _forget()
         model = lf.reduce(system, **settings)
         return model, {"order": model.order, "estimate": model.error_estimate}
 
@@ -117,7 +126,12 @@ def simulation(problem, order=None, **settings):
     system = problem.system()
     times = np.arange(PERIODS * SAMPLES_PER_PERIOD + 1) * system.period / SAMPLES_PER_PERIOD
     model = system if order is None else lf.reduce(system, order=order)
-    return lambda: (model.simulate(signal, times, **settings)[:, 0], {})
+
+    def run():
+        _forget()
+        return model.simulate(signal, times, **settings)[:, 0], {}
+
+    return run
 
 
 def simulation_error(problem, output):
