@@ -21,6 +21,7 @@ from ltpfloq.analysis.stepped_norms import h2_in_time, hinf_in_time
 from ltpfloq.analysis.system_transfer import SystemTransfer, fastest_rate, is_rough
 from ltpfloq.analysis.transfer import Transfer, sizes
 from ltpfloq.dense import simulation
+from ltpfloq.dense.implicit import SPREAD, warn_if_amplified
 from ltpfloq.dense.segments import jump_times
 from ltpfloq.dense.transfer import DenseTransfer
 from ltpfloq.errors import warn
@@ -32,8 +33,6 @@ from ltpfloq.system.scaling import equilibrate
 from ltpfloq.system.team import Team
 
 _SAMPLED = 64  # half of the harmonics that a norm is given, of a response in time
-# Growth by this logarithm within the period spreads the PHV over too many resonances to sample.
-_SPREAD = np.log(100)
 _MAX_WORK = 1e11  # a few seconds, about what the sparse methods take at the least
 
 
@@ -65,7 +64,7 @@ class SmallTransfer(Transfer):
         self, norm: Callable[[DenseTransfer, float], tuple[float, str]], tol: float
     ) -> float | None:
         found = self.team.on_root(
-            lambda: norm(self._dense, tol) if self._dense.growth > _SPREAD else None
+            lambda: norm(self._dense, tol) if self._dense.growth > SPREAD else None
         )
         if found and found[1]:
             warn(found[1])
@@ -77,14 +76,23 @@ class SmallTransfer(Transfer):
 
     def at_points(self, points: Array, harmonics: int = 0) -> Array:
         """g(s) at many points at once. After a jump, harmonics beyond those asked for are cut."""
-        return self.team.on_root(lambda: self._solved(np.asarray(points, complex), harmonics)[0])
 
-    def _solved(self, points: Array, harmonics: int) -> tuple[Array, Array]:
+        def solved() -> tuple[Array, float]:
+            self._dense.reached = 0.0
+            return self._solved(np.asarray(points, complex), harmonics, True)[
+                0
+            ], self._dense.reached
+
+        values, reached = self.team.on_root(solved)
+        warn_if_amplified("the frequency response", reached, self.accuracy)
+        return values
+
+    def _solved(self, points: Array, harmonics: int, cut: bool = False) -> tuple[Array, Array]:
         """g(s) and its size. An input that is too fast for steps in time is left to harmonics."""
         dense = self._dense
         fast = np.abs(points) > dense.reach
         if not fast.any():
-            return dense.with_sizes(points, harmonics)
+            return dense.with_sizes(points, harmonics, cut)
         tol = max(dense.tol, 1e-6) if is_rough(dense.system) else dense.tol
         with SystemTransfer(replace(dense.system, engine="scipy"), tol) as general:
             parts = [general.at_points(points[fast], harmonics)]

@@ -26,12 +26,18 @@ class Cycle:
     def __init__(self, steps: Sequence[Array]) -> None:
         self._steps, n = steps, len(steps[0])
         self._bounds, stretches, reach = [0], [steps[0]], np.abs(steps[0]).max()
+        # Growth may also start within a stretch, after a decay. Noise at each step shows that.
+        noise = np.random.default_rng(0).uniform(-1, 1, (len(steps), n, 2))
+        errors, count = noise[0], 1
         for k, step in enumerate(steps[1:], 1):
+            errors, count = step @ errors + noise[k], count + 1
+            inside = np.abs(errors).max() / np.sqrt(n * count)
             longer, reach = step @ stretches[-1], max(reach, np.abs(step).max(), 1.0)
-            if np.abs(longer).max() <= _MAX_GROWTH * reach:
+            if max(np.abs(longer).max(), inside) <= _MAX_GROWTH * reach:
                 stretches[-1] = longer
             else:
                 self._bounds, stretches, reach = [*self._bounds, k], [*stretches, step], 1.0
+                errors, count = noise[k], 1
         self._bounds.append(len(steps))
         # F x[0] + G x[k] is known, for k at the end of each stretch in turn.
         F, G = -stretches[0], np.eye(n)

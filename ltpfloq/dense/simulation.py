@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ltpfloq.dense.collocation import DEGREE, NODES, Goal, Stepper, Window, interpolation
+from ltpfloq.dense.implicit import ImplicitSteps, suits
+from ltpfloq.dense.implicit_simulation import ImplicitRun
 from ltpfloq.dense.segments import Segment, jump_times, segments, step_tolerance
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem
@@ -55,6 +57,10 @@ def states(
     if len(times) == 1:
         return start[None]
     parts, u = segments(system), u.merged()
+    if len(parts) > 1 and suits(parts, len(u.edges) * system.period / (times[-1] - times[0])):
+        start = start + 0 * u.powers[0, 0, 0] + (0.0 if parts[0].real else 0j)
+        steps = ImplicitSteps(system, parts)
+        return ImplicitRun(steps, u.at, u.edges, tol).states(times, start, observed)
     if not parts[0].real:
         return _Run(system, parts, u, times, tol, observed).states(start + 0j)
     found = _Run(system, parts, u._replace(powers=u.powers.real), times, tol, observed)

@@ -226,19 +226,13 @@ class GalerkinSteps:
         G *= lengths[:, None, None, None]
         return G
 
-    def _inverses(self, G: Array) -> Array | None:
-        if self._flow.n <= _DIRECT:
-            return None
-        z = _stages(self._flow.real)[0]
-        return np.linalg.inv(z[:, None, None] * np.eye(self._flow.n) - _mean(G)[:, None])
-
     def _taken(self, starts: Array, stops: Array) -> list[_Step]:
         G, shifts = self._flow.generator(starts, stops), np.full(len(starts), self._carrier)
         if self._count is not None:
             shifts += [np.sort(eigenvalues(mean).real)[-self._count] for mean in _mean(G)]
         G, unit = self._scaled(G, shifts, stops - starts), np.eye(self._flow.n, dtype=G.dtype)
         x = np.array([unit if (T := self._flow.entry(t)) is None else T for t in starts])
-        inverses = self._inverses(G)
+        inverses = _inverses(G)
         values = None if inverses is None else _iterated(G, inverses, x)
         if values is None:
             inverses, values = None, _factored(G, x)
@@ -283,7 +277,7 @@ class GalerkinSteps:
             G = self._flow.generator(starts + i * lengths, starts + (i + 1) * lengths)
             G = self._scaled(G, self.shifts[steps], lengths)
             if parts > 1 or any(inverses is None for inverses in own):
-                operators.append((G, self._inverses(G) if parts > 1 else None))
+                operators.append((G, _inverses(G) if parts > 1 else None))
             else:
                 operators.append((G, np.array(own)))
         right: list[Array] = []
@@ -334,7 +328,21 @@ def _mean(G: Array) -> Array:
     return np.asarray(gauss_rule().weights @ G.reshape(*G.shape[:2], -1)).reshape(-1, *G.shape[2:])
 
 
-def _factored(G: Array, x: Array) -> Array:
+def _inverses(G: Array) -> Array | None:
+    if G.shape[-1] <= _DIRECT:
+        return None
+    z = _stages(np.isrealobj(G))[0]
+    return np.linalg.inv(z[:, None, None] * np.eye(G.shape[-1]) - _mean(G)[:, None])
+
+
+def driven_step(G: Array, x: Array, forcing: Array) -> Array:
+    """The nodal values of one step of x′ = G x + forcing on [0, 1], from x (n, k)."""
+    inverses = _inverses(G[None])
+    values = None if inverses is None else _iterated(G[None], inverses, x[None], forcing)
+    return np.asarray((_factored(G[None], x[None], forcing) if values is None else values)[0])
+
+
+def _factored(G: Array, x: Array, forcing: Array | float = 0.0) -> Array:
     """The nodal values of the steps from x (steps, n, k), by LU of each step's whole matrix."""
     (K, entry), n = gauss_rule().galerkin, x.shape[1]
     plain, nodes = np.kron(K, np.eye(n)).astype(G.dtype), np.arange(NODES)
@@ -342,17 +350,19 @@ def _factored(G: Array, x: Array) -> Array:
     for j, generators in enumerate(G):
         matrix = plain.copy()
         matrix.reshape(NODES, n, NODES, n)[nodes, :, nodes] -= generators
-        sides = (entry[:, None, None] * x[j]).reshape(NODES * n, -1)
+        sides = (entry[:, None, None] * x[j] + forcing).reshape(NODES * n, -1)
         values[j] = np.linalg.solve(matrix, sides).reshape(values.shape[1:])
     return values
 
 
-def _iterated(G: Array, inverses: Array, x: Array) -> Array | None:
+def _iterated(G: Array, inverses: Array, x: Array, forcing: Array | None = None) -> Array | None:
     """The same, preconditioned by the step of the mean generator; None if that is too slow."""
     real, (K, entry) = np.isrealobj(G), gauss_rule().galerkin
     _, V, inverse_V = _stages(real)
     shape = (len(x), NODES, *x.shape[1:])
     residual = sides = entry[:, None] * x.reshape(len(x), 1, -1)
+    if forcing is not None:
+        sides += forcing.reshape(NODES, -1)
     values, last = np.zeros(sides.shape, G.dtype), np.inf
     for _ in range(_MAX_ITERATIONS):
         stages = inverses @ (inverse_V @ residual).reshape(len(x), -1, *x.shape[1:])

@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ltpfloq.dense.gmres import lengths
+from ltpfloq.dense.implicit import SPREAD, ImplicitSteps, suits
+from ltpfloq.dense.implicit_response import ImplicitResponse
 from ltpfloq.dense.mean_modes import Terms
 from ltpfloq.dense.segments import Segment, growth_of, jump_times, segments, step_tolerance
 from ltpfloq.dense.solver import MAX_HARMONICS, DenseSolver
@@ -31,12 +33,17 @@ _LEAST_DEPTH = 16  # of a response in time, whose harmonics need not die out
 
 
 class DenseTransfer:
-    """g(s) = D + C (sE - L)⁻¹ B, with errors of about ``tol`` times the state's share in it."""
+    """g(s) = D + C (sE - L)⁻¹ B, with errors of about ``tol`` times the state's share in it.
+
+    Attributes:
+        reached: The largest relative error that implicit steps have found in their values.
+    """
 
     def __init__(self, system: PeriodicSystem, tol: float) -> None:
         self._B, self._C = system.require_ports("a frequency response")
         self.system, self.tol, self.solver = system, tol, DenseSolver(system)
         self._responses: dict[str, SteppedResponse] = {}
+        self.reached = 0.0
 
     @cached_property
     def growth(self) -> float:
@@ -64,6 +71,13 @@ class DenseTransfer:
         """The segments of the period."""
         return segments(self.system)
 
+    @cached_property
+    def implicit(self) -> ImplicitResponse | None:
+        """The response by implicit steps, where they suit and nothing jumps."""
+        if not SPREAD < self.growth < np.inf or not suits(self.segments):
+            return None
+        return ImplicitResponse(ImplicitSteps(self.system, self.segments), self.tol)
+
     def values(self, points: Array, harmonics: int = 0) -> Array:
         """Return g(s) as (points, outputs, inputs, 2H + 1), with H at least twice ``harmonics``.
 
@@ -71,9 +85,16 @@ class DenseTransfer:
         """
         return self.with_sizes(points, harmonics)[0]
 
-    def with_sizes(self, points: Array, harmonics: int = 0) -> tuple[Array, Array]:
-        """Return `values`, and the size of each if nothing cancelled in C x."""
-        x = self._in_harmonics(points, False)
+    def with_sizes(
+        self, points: Array, harmonics: int = 0, cut: bool = False
+    ) -> tuple[Array, Array]:
+        """Return `values`, and the size of each if nothing cancelled in C x.
+
+        If the harmonics beyond those asked for may be ``cut``, steps in time serve where cheaper.
+        """
+        # GMRES is slow on a modulation that lets solutions grow, unless the input outruns it.
+        stepped = cut and self.implicit and np.abs(points).max() <= self.implicit.cheap_reach
+        x = None if stepped else self._in_harmonics(points, False)
         if x is None:
             g = self._in_time("outputs", points, max(2 * harmonics, _LEAST_DEPTH))
             sizes = lengths(g)
@@ -149,6 +170,19 @@ class DenseTransfer:
         system = self.system
         if not system.omega:
             raise ConvergenceError(f"a small system could not be solved at s = {points[0]:.6g}")
+        if what == "outputs" and self.implicit:
+            values, clearances, errors = self.implicit.values(points, N)
+            self.reached = max(self.reached, float(np.nan_to_num(errors).max()))
+        else:
+            values, clearances = self._stepped(what).values(points, N)
+        # The rounding of s, of the exponentials and of the steps leaves a multiplier this unsure.
+        close = clearances <= system.period * (1e-12 * np.abs(points) + 1e-14 * system.rate) + 1e-11
+        if close.any():
+            raise on_pole(points[close][0].conjugate() if what == "adjoint" else points[close][0])
+        return values
+
+    def _stepped(self, what: str) -> SteppedResponse:
+        system = self.system
         if what not in self._responses:
             parts = self.segments
             if what != "outputs":
@@ -158,12 +192,7 @@ class DenseTransfer:
             self._responses[what] = SteppedResponse(
                 parts, system.omega, step_tolerance(parts, self.tol)
             )
-        values, clearances = self._responses[what].values(points, N)
-        # The rounding of s, of the exponentials and of the steps leaves a multiplier this unsure.
-        close = clearances <= system.period * (1e-12 * np.abs(points) + 1e-14 * system.rate) + 1e-11
-        if close.any():
-            raise on_pole(points[close][0].conjugate() if what == "adjoint" else points[close][0])
-        return values
+        return self._responses[what]
 
 
 def _dissipative(system: PeriodicSystem) -> bool:
