@@ -20,10 +20,13 @@ from ltpfloq.routes.projection.projected import ROUNDINGS, Projected
 from ltpfloq.routes.projection.wanted_modes import Candidate, mode_residuals
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
+from ltpfloq.system.periodic import PeriodicSystem
 from ltpfloq.system.team import Team
 
 # Seven standard deviations of a length in a sketch, which turn its estimate into a bound.
 _SKETCH_MARGIN = 1.25
+# An error this many times what the residual accounts for is mostly rounding.
+_ROUNDED = 1e3
 
 
 def judged(
@@ -71,6 +74,30 @@ def _with_outside(projected: Projected, block: ModeBlock, compliance: float) -> 
     numerical = eigenvalue_movement(block.R, force * right * left / block.size)
     residual = float(np.hypot(block.residual, outside))
     return replace(block, residual=residual, error=block.error + numerical)
+
+
+def sharpened(system: PeriodicSystem, blocks: Sequence[ModeBlock], tol: float) -> list[ModeBlock]:
+    """Take exponents that rounding keeps from `tol` as Rayleigh quotients in the full system.
+
+    Projecting spreads the rounding of the fastest rates over all entries of the small system. The
+    quotient feels it only through the product of the two functions' errors. Collective.
+    """
+    found: list[ModeBlock] = []
+    for index, block in enumerate(blocks):
+        exponent = block.exponent
+        rounded = block.error > max(tol, _ROUNDED * block.residual) * abs(exponent)
+        better = block
+        if index and system.real and are_conjugate(blocks[index - 1], block):
+            better = replace(block, R=found[-1].R.conj())
+        elif rounded and block.size == 1 and block.pieces is None:
+            whole = block.lifted()
+            change = verified(system, whole.right, whole.left).exponent - exponent
+            if system.real and exponent.imag in (0, system.omega / 2, -system.omega / 2):
+                change = change.real  # it is its own conjugate
+            if abs(change) <= block.error:
+                better = replace(block, R=block.R + change)
+        found.append(better)
+    return found
 
 
 class Frame:

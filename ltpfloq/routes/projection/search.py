@@ -15,7 +15,7 @@ from ltpfloq.modes.dominance import ranking_tolerance
 from ltpfloq.modes.findings import Iteration
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.result import Modes, assemble_modes
-from ltpfloq.routes.projection.acceptance import Lifting, judged
+from ltpfloq.routes.projection.acceptance import Lifting, judged, sharpened
 from ltpfloq.routes.projection.checkpoint import BasisCheckpoint
 from ltpfloq.routes.projection.hidden_dominance import CONDITION, HiddenDominance
 from ltpfloq.routes.projection.loop import MAX_VECTORS, Goal, projection_for
@@ -242,6 +242,8 @@ class _Search:
 
         found, dominance, verdict = self.team.on_root(ranked)
         found = [lifting.attached(block) for block in found]
+        if projection.equations.order == 1:
+            found = sharpened(self.system, found, request.tol)
         for block in found:
             log.info("mode %s converged", f"{block.exponent:.9g}")
         if request.on_converged is not None and found:
