@@ -8,7 +8,7 @@ from ltpfloq.routes.projection.expansion import Demand
 from ltpfloq.routes.projection.projected import ROUNDINGS, Projected
 from ltpfloq.system.arrays import Array
 
-_AT_ONCE = 24  # responses in a round. Neighbouring points share most of what they need
+_AT_ONCE = 6  # responses in a round. Neighbouring points share most of what they need
 
 
 class PointResponses:
