@@ -146,12 +146,17 @@ def measured(
     solver: object,
     norm: Callable[[Transfer], float],
     tol: float,
+    search: Callable[[Operand], object],
 ) -> float:
-    """A norm of the PHV, to `tol`. A structure is projected for all frequencies at once."""
+    """A norm of the PHV, to `tol`. A structure is projected for all frequencies at once.
+
+    The `search` for its modes that the norm needs comes first, since it uses the same basis.
+    """
     with ExitStack() as stack:
         bases = {}
         for i, x in enumerate(operands):
             if isinstance(x, LTPSystem) and is_large_structure(x._core):
+                search(x)
                 engine = stack.enter_context(select_engine(x._core))
                 bases[i] = ResponseBasis(x._core, engine, solver, MAX_STATES)
         others = {
@@ -160,12 +165,12 @@ def measured(
             if i not in bases
         }
 
-        def evaluate() -> Array:
+        def evaluate(_: float) -> Array:
             small = {i: SmallTransfer(b.small, solves, b.system.team) for i, b in bases.items()}
             parts = [(others | small)[i] for i in range(len(operands))]
             return np.array([norm(parts[0] if len(parts) == 1 else DifferenceTransfer(*parts))])
 
-        found = settled(list(bases.values()), evaluate, tol, "the norm") if bases else evaluate()
+        found = settled(list(bases.values()), evaluate, tol, "the norm") if bases else evaluate(tol)
         return float(found[0])
 
 

@@ -17,7 +17,7 @@ from ltpfloq.analysis.htf_peak import htf_peak
 from ltpfloq.analysis.peaks import resolving_grid
 from ltpfloq.analysis.response_fit import fit_response
 from ltpfloq.analysis.series import largest_value
-from ltpfloq.analysis.stability import is_stable
+from ltpfloq.analysis.stability import is_stable, not_decaying
 from ltpfloq.analysis.system_transfer import is_rough
 from ltpfloq.analysis.transfer import Transfer, sizes
 from ltpfloq.errors import warn
@@ -58,7 +58,7 @@ def h2_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
         energy = transfer.team.broadcast(_energy(curve, transfer.real, tol))
         return float(np.sqrt(energy / (2 * np.pi)))
 
-    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol)
+    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol, not_decaying)
 
 
 @one_blas_thread
@@ -83,7 +83,7 @@ def hinf_norm(system: Any, *, tol: float = 1e-6, solver: Any = None) -> float:
         peak = htf_peak(curve.values, curve.grid, transfer.omega, largest_value(limit.D), tol)
         return transfer.team.broadcast(peak)
 
-    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol)
+    return measured(operands, _solve_tolerance(operands, tol), solver, of, tol, not_decaying)
 
 
 def _solve_tolerance(operands: list[Operand], tol: float) -> float:

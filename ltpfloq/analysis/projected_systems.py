@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,40 +29,57 @@ from ltpfloq.system.waveforms import Waveforms
 #: States, beyond which the small system takes longer than the sparse methods.
 MAX_STATES = 1200
 _FIRST_DOUBT = 1e-3
+_ROUGHEST = 1e-5  # of a simulation. A looser one would cost no less
 # An integrator keeps the error of each step below tol, which leaves about this much more in all.
 _ACCUMULATED = 30.0
 
 
 def settled(
-    bases: Sequence[ResponseBasis], evaluate: Callable[[], Array], tol: float, what: str
+    bases: Sequence[ResponseBasis],
+    evaluate: Callable[[float], Array],
+    tol: float,
+    what: str,
+    roughest: float = 0.0,
 ) -> Array:
     """What `evaluate` gives once the bases are good enough for it. Collective.
 
-    The product of the residuals is a multiple of the error. The change between two projections
-    tells which multiple.
+    Its argument is the accuracy that is worth its cost, up to `roughest`. The product of the
+    residuals is a multiple of the error. The change between two projections tells which multiple.
     """
     before, goal, doubt, error = None, _FIRST_DOUBT, np.inf, np.inf
+    changes, finest, accuracy = [], tol / 10, np.inf
     for basis in bases:
         basis.start()
     while True:
         sizes = [basis.small.n for basis in bases]
         for basis in bases:
             basis.grow(goal)
-        exhausted = all(basis.exhausted for basis in bases)
+        if all(basis.complete for basis in bases):
+            return evaluate(finest)
+        exhausted, hopeless = all(basis.exhausted for basis in bases), False
         if before is not None and exhausted and sizes == [basis.small.n for basis in bases]:
             found = before
         else:
-            found, now = evaluate(), max(basis.doubt for basis in bases)
-            if all(basis.complete for basis in bases) or not np.isfinite(found).all():
+            accuracy = max(finest, min(0.003 * error, roughest))
+            found, now = evaluate(accuracy), max(basis.doubt for basis in bases)
+            if not np.isfinite(found).all():
                 return found
             if before is not None:
                 change = np.abs(stacked([found[None], before[None]], 0).T @ [1, -1]).max()
-                progress = np.clip(3 * now / (doubt or 1.0), 0.03, 1.0)
-                error = float(progress * change / (np.abs(found).max() or 1.0))
+                changes.append(change / (np.abs(found).max() or 1.0))
+                progress = 3 * now / (doubt or 1.0)
+                if all(basis.staged for basis in bases) and len(changes) > 2:
+                    # Sizes grow by a factor, so an error like a power of the size falls by one.
+                    rate = max(new / (old or 1.0) for old, new in pairwise(changes[-3:]))
+                    progress = min(progress, 2 * rate)
+                    hopeless = all(basis.falls_short(changes[-3:], tol) for basis in bases)
+                hidden = max(basis.hidden for basis in bases)
+                error = float(np.clip(progress, 0.03, 1.0) * changes[-1] * hidden)
             doubt = now
+            logging.getLogger("ltpfloq").info("%s has an error of about %.1e", what, error)
         if error <= tol or not doubt:
-            return found
-        if exhausted and before is not None:
+            return found if accuracy <= finest else evaluate(finest)
+        if hopeless or (exhausted and before is not None):
             warn(f"{what} is accurate to about {error:.0e}: faster modes ring than a basis holds")
             return found
         before, goal = (
@@ -121,7 +139,7 @@ class ProjectedTransfer(Transfer):
 
         if is_rough(system):  # a jump leaves a residual on every scale, which hardly shows
             basis = ResponseBasis(system, self._engine, self._solver, MAX_STATES)
-            return settled([basis], lambda: values(basis.small), self.accuracy, "the response")
+            return settled([basis], lambda _: values(basis.small), self.accuracy, "the response")
         projection = projection_for(system, self._engine, self._solver, reused=MAX_STATES // 2)
         port, factors = projection.ports[0], projection.preconditioners
         assert port is not None
@@ -150,21 +168,29 @@ def simulate(system: PeriodicSystem, u: Any, t: Any, x0: Any, tol: float) -> Arr
             signals.append(input_signal(u, times, B.count, tol, rate))
     steps = team.on_root(lambda: _discontinuities(signals[0])) if start is None else np.ones(1)
 
-    def envelope(frequencies: Array) -> Array:
-        return np.asarray(np.minimum(np.polyval(steps[::-1], 1 / frequencies), 1.0))
-
     with select_engine(system) as engine:
-        basis = ResponseBasis(system, engine, None, MAX_STATES, weight=envelope)
-        momenta = None if start is None else _hold_start(basis, start)
+        basis = ResponseBasis(system, engine, None, MAX_STATES, envelope=steps)
+        momenta, size = None if start is None else _hold_start(basis, start), 0.0
 
-        def outputs() -> Array:
+        def outputs(accuracy: float) -> Array:
+            nonlocal size
             projection = basis.projection
             projected, state = projection.projected_with(system), None
             if momenta is not None:
                 state = projected.states(projection.basis.observe(momenta)[0])
-            return team.on_root(lambda: small_outputs(projected.system, signals[0], state, tol))
+            y = team.on_root(
+                lambda: small_outputs(projected.system, signals[0], state, accuracy, size)
+            )
+            size = _early_size(y, times, system.period if system.omega else np.inf)
+            return y
 
-        return settled([basis], outputs, _ACCUMULATED * tol, "the simulation")
+        return settled([basis], outputs, _ACCUMULATED * tol, "the simulation", _ROUGHEST)
+
+
+def _early_size(y: Array, times: Array, period: float) -> float:
+    """The output's size at the start. If it grows, so do errors, and its peak is no measure."""
+    first, second = (np.abs(y[times <= times[0] + k * period]).max() for k in (1, 2))
+    return float(first * (first / second)) if first else 0.0
 
 
 def _discontinuities(signal: InputSignal) -> Array:

@@ -130,6 +130,7 @@ def small_states(
     tol: float = 1e-8,
     *,
     observed: bool = False,
+    negligible: float = 0.0,
 ) -> Array:
     """The states at the signal's times, as (len(times), n), from ``start`` or from rest.
 
@@ -138,14 +139,15 @@ def small_states(
     """
     u = simulation.Input(signal.edges, signal.powers)
     start = np.zeros(small.n) if start is None else start
-    return simulation.states(small, u, signal.times, start, tol, observed)
+    return simulation.states(small, u, signal.times, start, tol, observed, negligible)
 
 
 def small_outputs(
-    small: PeriodicSystem, signal: InputSignal, start: Array | None, tol: float
+    small: PeriodicSystem, signal: InputSignal, start: Array | None, tol: float, size: float = 0.0
 ) -> Array:
-    """y at the signal's times, as (len(times), outputs)."""
-    x, C = small_states(small, signal, start, tol, observed=True), small.ports[1]
+    """y at the signal's times, as (len(times), outputs). Errors of `tol` times `size` may pass."""
+    x = small_states(small, signal, start, tol, observed=True, negligible=tol * size)
+    C = small.ports[1]
     with np.errstate(over="ignore", invalid="ignore"):
         y = np.einsum("jtp,jt->tp", x @ C.terms.conj(), C.waveforms.at(signal.times).conj())
     real = small.real and signal.real and (start is None or np.isrealobj(start))

@@ -19,7 +19,7 @@ _KNOWN: WeakKeyDictionary[LTPSystem, tuple[Array, Array]] = WeakKeyDictionary()
 
 def is_stable(operands: list[Operand], transfer: Transfer) -> bool:
     """Whether every exponent decays, apart from unstable ones that cancel in a difference."""
-    found = [_not_decaying(operand) for operand in operands]
+    found = [not_decaying(operand) for operand in operands]
     exponents, errors = (np.concatenate(parts) for parts in zip(*found, strict=True))
     if not exponents.size:
         return True
@@ -39,7 +39,7 @@ def is_stable(operands: list[Operand], transfer: Transfer) -> bool:
     return False
 
 
-def _not_decaying(operand: Operand) -> tuple[Array, Array]:
+def not_decaying(operand: Operand) -> tuple[Array, Array]:
     """The exponents that are not known to decay, and their errors."""
     if not isinstance(operand, LTPSystem):
         exponents = operand.exponents[operand.exponents.real >= 0]

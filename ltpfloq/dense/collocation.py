@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from ltpfloq.dense.segments import Segment
+from ltpfloq.dense.static_modes import StaticModes
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.system.arrays import EPSILON, Array
 
@@ -131,13 +132,19 @@ class Stepper:
     The error of a step is below ``tol`` times the size of the state, or of the output if the goal
     is "output". For both, the input must be a polynomial of the nodes' degree between the edges.
     For "samples", the steps also resolve any input, and the output, so that it can be integrated.
+
+    An error of ``negligible`` in the output is always allowed.
     """
 
-    def __init__(self, segment: Segment, tol: float, goal: Goal = "state") -> None:
+    def __init__(
+        self, segment: Segment, tol: float, goal: Goal = "state", negligible: float = 0.0
+    ) -> None:
         self.segment, self._tol, self._sampled = segment, tol, goal == "samples"
         weights = segment.visibility if goal == "output" else (np.ones(len(segment.rates)),) * 2
         self._shares: Array = weights[0]
         self._importance: Array = weights[1]
+        self._negligible = negligible / segment.output_gain
+        self._static = StaticModes(segment, _DERIVATIVES[1], wanted=goal == "output")
         self._cache: dict[float, tuple[Array, Array]] = {}
         self._step = self._span = np.inf if segment.exact else segment.stop - segment.start
         self._calm = 1  # the windows since a step failed
@@ -160,6 +167,8 @@ class Stepper:
                 halved = lengths[:count] > 1.01 * min(self._step, self._span)
                 if not halved.any():
                     window, errors = self._solved(starts[:count], lengths[:count], z, source)
+                    if window is not None and not self._static.suffice(window):
+                        continue
                     if window is not None:
                         yield window
                         z, starts, lengths = window.z[:, -1, -1], starts[count:], lengths[count:]
@@ -197,10 +206,12 @@ class Stepper:
         f, z, previous, change = driven, advance(driven), np.inf, np.zeros(1)
         for iteration in range(_MAX_ITERATIONS):
             if remainder:
+                self._static.put(z, f)
                 r = segment.coordinates(z).reshape(flat)
                 f = segment.modal(remainder(r)).reshape(shape) + driven
                 z, old = advance(f), z
-                change = np.abs(z[:, _CHECKED] - old[:, _CHECKED]).max(axis=(1, 2))
+                new = self._static.put(z[:, _CHECKED].copy(), f[:, _CHECKED])
+                change = np.abs(new - old[:, _CHECKED]).max(axis=(1, 2))
             if iteration % 4 == 0:
                 allowed = self._allowed(z)
             if not (np.isfinite(allowed).all() and np.isfinite(change).all()):
@@ -243,12 +254,14 @@ class Stepper:
                 largest = sizes[:, group].max(axis=1)
                 wanted = self._tol * (self._shares * largest).max() * min(1.0, state or 1.0)
                 allowed[group] = np.maximum(wanted, _ROUNDING * (self._importance * largest).max())
-        allowed = np.maximum(allowed, self._least) + 1e-290
+        allowed = np.maximum(allowed, np.maximum(self._least, self._negligible)) + 1e-290
         return np.asarray(allowed / np.maximum(self._importance[:, None], 1e-12))
 
     def _errors(self, window: Window, inexact: Array) -> Array:
         segment = self.segment
         memory = window.lengths / np.maximum(1, -np.outer(segment.rates.real, window.lengths))
+        static = self._static.modes
+        memory[static] = np.minimum(memory[static], 1 / np.abs(segment.rates[static, None]))
         errors = tails(inexact) * memory[..., None]
         if not segment.exact:  # a mode that is not resolved is wrong by no more than its size
             errors = np.minimum(errors, 2 * np.abs(window.z[:, 1::3]).max(axis=1))

@@ -26,6 +26,7 @@ _MAX_CONDITION = 1e5  # of the eigenvectors: each step then rounds to about 1e-1
 # The share of a stiff mode's rate that R may reach: an iteration on R then gains half a digit.
 _MAX_STRENGTH = 0.3
 _MAX_BISECTIONS = 12
+_WINDOWS = 8  # in a segment, if the iteration needs them short
 _PROBES = (np.arange(48) + np.modf(np.arange(48) * 0.618034)[0]) / 48  # uneven, against aliasing
 _CHEBYSHEV = chebyshev.chebpts1(20)
 
@@ -153,14 +154,27 @@ class Segment:
         return np.asarray(np.exp(-1j * np.angle(self.rates))[:, None, None])
 
     @cached_property
+    def fast_ringing(self) -> Array:
+        """Which modes ring, interact, and are so fast that `strength` holds for static ones."""
+        fast = np.abs(self.rates) > 8 * _WINDOWS / (self.stop - self.start)
+        return np.asarray(fast & (4 * -self.rates.real < np.abs(self.rates)) & (not self.exact))
+
+    @cached_property
+    def _seen(self) -> Array:
+        return np.abs(self.modal(np.abs(self.C.at(self._times)).max(axis=(0, 1), initial=0.0)))
+
+    @property
+    def output_gain(self) -> float:
+        """The most output that a mode of size 1 gives."""
+        return float(self._seen.max() or 1.0)
+
+    @cached_property
     def visibility(self) -> tuple[Array, Array]:
         """How much of each mode is in the output, and how much an error in it can show there.
 
         An error shows directly, through a mode that is not much slower, or as a static force.
         """
-        count, speeds = len(self.rates), np.abs(self.rates)
-        own = np.abs(self.C.at(self._times)).max(axis=(0, 1), initial=0.0)
-        own = np.abs(self.modal(own))
+        count, speeds, own = len(self.rates), np.abs(self.rates), self._seen
         if not own.any():
             return np.ones(count), np.ones(count)
         shown = np.where(speeds >= speeds[:, None] / 2, own, 0).max(axis=1)
@@ -204,8 +218,8 @@ def segments(system: PeriodicSystem, momentum: bool = False) -> list[Segment]:
         A, B, C = form
         real = system.A.real and system.E.real and all(port.real for port in system.ports)
         segment = Segment(start, stop, A, B, C, real)
-        # Slower modes than this converge by the shortness of a window, an eighth of the segment.
-        if depth < _MAX_BISECTIONS and segment.strength(8 / (stop - start)) > _MAX_STRENGTH:
+        # Slower modes than this converge by the shortness of a window.
+        if depth < _MAX_BISECTIONS and segment.strength(_WINDOWS / (stop - start)) > _MAX_STRENGTH:
             add(start, (start + stop) / 2, form, depth + 1)
             add((start + stop) / 2, stop, form, depth + 1)
         else:

@@ -47,12 +47,19 @@ class Input(NamedTuple):
 
 
 def states(
-    system: PeriodicSystem, u: Input, times: Array, start: Array, tol: float, observed: bool = False
+    system: PeriodicSystem,
+    u: Input,
+    times: Array,
+    start: Array,
+    tol: float,
+    observed: bool = False,
+    negligible: float = 0.0,
 ) -> Array:
     """Return the states at the times, as (len(times), n), from ``start`` at the first.
 
     The error is about ``tol`` times the state. If only the output is ``observed``, fast modes
-    need no more digits than show in it. After an overflow the states are not finite.
+    need no more digits than show in it, and an error there may be ``negligible``. After an overflow
+    the states are not finite.
     """
     if len(times) == 1:
         return start[None]
@@ -61,12 +68,16 @@ def states(
         start = start + 0 * u.powers[0, 0, 0] + (0.0 if parts[0].real else 0j)
         steps = ImplicitSteps(system, parts)
         return ImplicitRun(steps, u.at, u.edges, tol).states(times, start, observed)
+
+    def run(powers: Array) -> _Run:
+        return _Run(system, parts, u._replace(powers=powers), times, tol, observed, negligible)
+
     if not parts[0].real:
-        return _Run(system, parts, u, times, tol, observed).states(start + 0j)
-    found = _Run(system, parts, u._replace(powers=u.powers.real), times, tol, observed)
+        return run(u.powers).states(start + 0j)
+    found = run(u.powers.real)
     if not (u.powers.imag.any() or start.imag.any()):
         return found.states(start.real * 1.0)
-    imaginary = _Run(system, parts, u._replace(powers=u.powers.imag), times, tol, observed)
+    imaginary = run(u.powers.imag)
     return np.asarray(found.states(start.real) + 1j * imaginary.states(start.imag))
 
 
@@ -114,12 +125,14 @@ class _Run:
         times: Array,
         tol: float,
         observed: bool,
+        negligible: float,
     ) -> None:
         self._parts, self._u, self._times, self._input_tol = parts, u, times, tol
         self._tol = tol = step_tolerance(parts, tol)
+        negligible *= tol / self._input_tol
         self._period, self._endless = system.period, _endless(system, parts)
         self._goal: Goal = "output" if observed else "state"
-        self._steppers = {part: Stepper(part, tol, self._goal) for part in parts}
+        self._steppers = {part: Stepper(part, tol, self._goal, negligible) for part in parts}
         self._states = np.full((len(times), system.n), np.nan, float if parts[0].real else complex)
 
     def states(self, x: Array) -> Array:

@@ -21,11 +21,15 @@ _PHASE_SAMPLES = 64
 
 
 class Demand(NamedTuple):
-    """A residual that should shrink by the factor `excess`, perhaps with a given preconditioner."""
+    """A residual that should shrink by the factor `excess`, perhaps with a given preconditioner.
+
+    A `relative` excess only ranks the residuals of one round, so it says nothing about progress.
+    """
 
     residual: Residual
     excess: float
     choice: Choice | None = None
+    relative: bool = False
 
 
 #: For each preconditioner, and whether its adjoint is meant, the factors of some residuals.
@@ -105,7 +109,7 @@ class Expansion:
         """Compress the residuals to a few for each preconditioner."""
         self._adapt(projected, demands)
         groups: dict[tuple[Choice, bool], list[Residual]] = {}
-        for residual, excess, given in demands:
+        for residual, excess, given, _ in demands:
             # In units of what may be left of it after this round.
             residual = residual.times(min(1.5 * excess, 1 / _AMBITION) / residual.norm)
             for choice, part in [(given, residual)] if given else self._dealt(projected, residual):
@@ -131,7 +135,7 @@ class Expansion:
         self._idle = 0 if logs.sum() < self._least - 0.2 else self._idle + 1
         self._least = min(self._least, logs.sum())
         free = [demand for demand in demands if demand.choice is None]
-        if self._idle > _PATIENCE and free:
+        if self._idle > _PATIENCE and not all(demand.relative for demand in free):
             raise ConvergenceError("the residuals have stopped falling")
         ratios = [
             now.residual.norm / then.residual.norm

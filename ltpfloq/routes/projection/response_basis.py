@@ -8,7 +8,7 @@ worst. For a time-invariant system that is two-sided rational Krylov with adapti
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem
 
 _WIDTH = 10  # mixes of the ports that start a basis, at least
+_ROUND = 8  # new vectors of a structure in a round, at least
+_STAGE = 1.5  # the growth between two bases that are compared, if the doubt is no guide
 _ROUNDING = 1e-5  # a doubt below this that stops falling is put down to rounding
 _RINGING = 0.25  # the damping ratio below which a mode needs points and shifts beside it
 _OFFSET = 0.05  # how far right of the axis the points lie, relative to their frequency
@@ -38,6 +40,8 @@ class ResponseBasis:
     Attributes:
         doubt: the product of the residuals relative to the peak: a multiple of the error.
         exhausted: whether the basis has stopped improving, or has reached `most` states.
+        staged: whether each `grow` adds a share of the size, whatever the doubt. That is for a
+            structure in time, whose residuals are mostly point loads that do next to nothing.
     """
 
     def __init__(
@@ -47,16 +51,22 @@ class ResponseBasis:
         solver: object,
         most: int,
         max_frequency: float = np.inf,
-        weight: Callable[[Array], Array] = np.ones_like,
+        envelope: Array | None = None,
     ) -> None:
-        """Errors count up to `max_frequency`, and by the `weight` of their frequency."""
+        """Errors count up to `max_frequency`.
+
+        They count as in time, given an `envelope` c with ν |û(ν)| ≤ Σ c_d / ν^d for an input
+        of size 1.
+        """
         self.system, self.projection = system, projection_for(system, engine, solver)
         self.doubt, self.exhausted = np.inf, False
         self._most = most // self.projection.equations.order
-        self._band, self._weight = max_frequency, weight
+        self._band, self._envelope = max_frequency, envelope
+        self.staged = envelope is not None and self.projection.equations.order == 2
+        self._stage = np.inf  # the vectors at which it ends
         self._N = min(max(port.bandwidth for port in system.ports), 8)
         self._N += 0 if system.time_invariant else 3
-        self._goal, self._least, self._flat = 0.0, np.inf, 0
+        self._goal, self._least, self._flat, self._size = 0.0, np.inf, 0, 0
         self._assessed: tuple[Projected, list[Demand]] | None = None
 
     @property
@@ -68,6 +78,22 @@ class ResponseBasis:
     def complete(self) -> bool:
         """Whether the basis spans all states."""
         return self.projection.projected.complete
+
+    @property
+    def hidden(self) -> float:
+        """The factor by which a smooth input may build up a mode that the basis lacks."""
+        if self._envelope is None or not self.staged:
+            return 1.0
+        reach = np.median(self.projection.projected.speeds)  # the lower half are near true modes
+        return max(1.0, float(self._envelope[2:].sum() / reach**2))
+
+    def falls_short(self, changes: Sequence[float], tol: float) -> bool:
+        """Whether stages that gain as these did cannot reach `tol`, and the next one is dear."""
+        size, system = self.projection.basis.size, self.system
+        if system.n <= 2 * self._most or size * _STAGE**3 < self._most:
+            return False
+        rate = min(1.0, changes[-1] / (changes[0] or 1.0)) ** (1 / (len(changes) - 1))
+        return bool(changes[-1] * rate ** (1 + np.log(self._most / size) / np.log(_STAGE)) > tol)
 
     def lift(self, states: Array, left: bool = False) -> Array:
         """This rank's rows of p, or of q if `left`, from the small system's states on axis -2."""
@@ -96,6 +122,8 @@ class ResponseBasis:
     def grow(self, goal: float) -> None:
         """Extend the basis until `doubt` meets the goal, or the basis is `exhausted`."""
         self._goal, stalled = goal, False
+        self.projection.on_round, self._size = self._widen, self.projection.basis.size
+        self._stage = max(_STAGE * self._size, self._size + _ROUND) if self.staged else np.inf
         try:
             self.projection.run(self, self._most)
         except MemoryLimitError:
@@ -104,7 +132,23 @@ class ResponseBasis:
             logging.getLogger("ltpfloq").info("the response basis is exhausted: %s", error)
             stalled = True
         self.doubt = self.system.team.broadcast(self.doubt)
-        self.exhausted = stalled or self.complete or self.doubt > goal
+        short = self.projection.basis.size < self._stage if self.staged else self.doubt > goal
+        self.exhausted = stalled or self.complete or short
+
+    def _widen(self) -> None:
+        """Give a structure's new vectors Krylov successors, until the round repays its solves.
+
+        Residuals at all points share a few directions, like those of Lanczos' method. The basis
+        orthogonalises each successor, so none loses digits.
+        """
+        projection, first = self.projection, self._size
+        basis, factors = projection.basis, projection.preconditioners
+        wanted = min(first + max(_ROUND, first // 4), self._most, np.ceil(self._stage))
+        while projection.equations.order == 2 and first < basis.size < wanted:
+            newest, first = np.ascontiguousarray(basis.vectors[first:].T), basis.size
+            inertia = projection.span.combination(projection.mass, newest)
+            projection.append([factors.apply(factors.first, inertia)])
+        self._size = basis.size
 
     def demands(self, projected: Projected) -> list[Demand]:
         if self._assessed is None or self._assessed[0] is not projected:
@@ -115,6 +159,8 @@ class ResponseBasis:
             logging.getLogger("ltpfloq").info(
                 "response basis of %d vectors: residual product %.1e", projected.size, self.doubt
             )
+        if self.staged:
+            return self._assessed[1] if projected.size < self._stage else []
         return self._assessed[1] if self.doubt > self._goal and self._flat <= 3 else []
 
     def _assess(self, projected: Projected) -> list[Demand]:
@@ -128,20 +174,22 @@ class ResponseBasis:
         )
         sizes = [np.vstack([_column_sizes(r) for r in side]) for side in (rights, lefts)]
         reached = np.abs(points.imag[:, None] + projected.omega * orders(depth(sizes[0])))
-        resolvent = self._weight(np.abs(points))[:, None] * _resolvent_bound(
-            projected, poles, reached
+        drive = np.polyval(
+            [1.0] if self._envelope is None else self._envelope[::-1], 1 / np.abs(points)
         )
+        resolvent = np.minimum(drive, 1.0)[:, None] * _resolvent_bound(projected, poles, reached)
         weights = [np.linalg.norm(other, axis=1)[:, None] * resolvent for other in sizes[::-1]]
         errors = np.linalg.norm(sizes[0] * weights[0], axis=1)
         peak = float(gains.max()) or np.finfo(float).tiny ** 0.5
         if projected.order == 2:
-            bound, resonant = _compliance_bound(projected, poles, np.abs(points))
-            share = np.minimum(self._weight(np.abs(points)) * bound / (errors + 1e-300), 1.0)
-            errors, weights, peak = (
-                errors * share,
-                [w * share[:, None] for w in weights],
-                max(peak, resonant),
-            )
+            bound = _compliance_above(projected, np.abs(points))
+            resonance = 1 / np.minimum(2 * _damping_above(poles, np.abs(points)), 1.0)
+            if self.staged:  # a mode rings by what the input holds at its frequency
+                bound, peak = bound * np.minimum(drive, resonance), float(bound.max()) or peak
+            else:
+                bound, peak = bound * resonance, max(peak, _resonant_peak(projected, poles))
+            share = np.minimum(bound / (errors + 1e-300), 1.0)
+            errors, weights = errors * share, [w * share[:, None] for w in weights]
         self.doubt = float(errors.max() / peak)
         choice = None
         if projected.order == 1:
@@ -155,7 +203,7 @@ class ResponseBasis:
             # The worst should shrink as far as a round can take it, and the others to its level.
             scales = 20 * weight / ((size * weight).max() or 1.0)
             parts = (r.times(scale) for r, scale in zip(side, scales, strict=True))
-            demands += [Demand(part, part.size, choice) for part in parts if part.size > 1]
+            demands += [Demand(part, part.size, choice, True) for part in parts if part.size > 1]
         return demands
 
     def _residuals(
@@ -233,10 +281,8 @@ def _resolvent_bound(projected: Projected, poles: Array, frequencies: Array) -> 
     return np.asarray(1 / np.maximum(projected.slowest**2, stiffness))
 
 
-def _compliance_bound(
-    projected: Projected, poles: Array, frequencies: Array
-) -> tuple[Array, float]:
-    """The most that a structure's modes from about each frequency on can add, and its peak.
+def _compliance_above(projected: Projected, frequencies: Array) -> Array:
+    """The most that a structure's modes from about each frequency on add to its static gain.
 
     The static shapes are in the basis, so those modes' compliance is known, if not their
     frequencies. Point loads leave large residuals there, which do next to nothing.
@@ -248,14 +294,18 @@ def _compliance_bound(
         np.searchsorted(np.maximum.accumulate(speeds), frequencies / 2), len(speeds) - 1
     )
     tails = [np.cumsum(square[::-1])[::-1][first] for square in squares]
-    bound = np.sqrt(tails[0] * tails[1]) / np.minimum(2 * _damping_above(poles, frequencies), 1.0)
+    return np.asarray(np.sqrt(tails[0] * tails[1]))
+
+
+def _resonant_peak(projected: Projected, poles: Array) -> float:
+    """The highest resonance of the mean."""
     modes = projected.solver.mean_modes
     driven, seen = (
         np.linalg.norm(modes.into(np.hstack(list(port.terms)) + 0j, bool(side)), axis=1)
         for side, port in enumerate(projected.system.ports)
     )
     ringing = (-poles.real > 1e-8 * np.abs(poles)) & (-poles.real < _RINGING * np.abs(poles))
-    return bound, float(((driven * seen)[ringing] / -poles.real[ringing]).max(initial=0.0))
+    return float(((driven * seen)[ringing] / -poles.real[ringing]).max(initial=0.0))
 
 
 def _points(poles: Array, system: PeriodicSystem, band: float) -> Array:
