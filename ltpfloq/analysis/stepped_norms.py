@@ -18,6 +18,7 @@ from ltpfloq.analysis.series import at_times, largest_value
 from ltpfloq.dense.collocation import DEGREE, NODES, Stepper, interpolation, tails
 from ltpfloq.dense.cycle import Cycle
 from ltpfloq.dense.gmres import lengths
+from ltpfloq.dense.implicit import ROUNDING, STEP_PHASE, ImplicitSteps, amplified
 from ltpfloq.dense.segments import Segment, step_tolerance
 from ltpfloq.dense.step_maps import (
     MAX_DEGREE,
@@ -34,7 +35,7 @@ from ltpfloq.system.arrays import Array, hermitian, product
 from ltpfloq.system.harmonics import depth
 
 _NEUTRAL = 1e-10  # a multiplier this near to the unit circle may lie on it
-_MAX_LANCZOS, _MAX_PEAKS, _MAX_STEPS = 80, 6, 512
+_MAX_LANCZOS, _MAX_PEAKS, _MAX_STEPS, _MAX_MESHES = 80, 6, 512, 4
 _CLENSHAW_CURTIS = (
     legendre.leggauss(DEGREE)[1] / 2 @ interpolation((1 + legendre.leggauss(DEGREE)[0]) / 2)
 )
@@ -65,6 +66,8 @@ def h2_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
     An impulse is followed to the end of its step. The energy after that is a quadratic form in
     the state, known by its square-root factor.
     """
+    if transfer.implicit and (found := _implicit_h2(transfer.implicit.steps, tol)):
+        return found
     steps, period = _steps(transfer, 0.0, 0, tol), transfer.system.period
     cycle = Cycle([step.propagator for step in steps])
     if infinite := _unbounded(cycle, period):
@@ -72,7 +75,8 @@ def h2_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
     factors = cycle.energy_factors([step.energy for step in steps])
     total, pending = 0.0, []
     for step, factor in zip(steps, factors[1:], strict=True):
-        part, later = step.segment, factor @ step.segment.V
+        part = next(p for p in transfer.segments if step.start + step.length / 2 < p.stop)
+        later = factor @ part.V
         if part.constant:
             total += _constant_energy(part, step.length, later)
             continue
@@ -94,6 +98,47 @@ def h2_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
                 halves += [(energies, start + k * length / 2, length / 2) for k in (0, 1)]
         pending = halves
     return float(np.sqrt(total / period)), ""
+
+
+def _implicit_h2(implicit: ImplicitSteps, tol: float) -> tuple[float, str] | None:
+    """Return the norm from impulses at the starts of equal steps, which shorten until it settles.
+
+    The energy is smooth and periodic in τ, so its plain mean converges fast. That fails, and None
+    is returned, if the stiff transient of an impulse shows in the output.
+    """
+    period, count, norms = implicit.system.period, len(implicit.edges), []
+    for _ in range(_MAX_MESHES):
+        times = period * np.arange(count) / count
+        steps = [implicit.step_map(t, period / count) for t in times]
+        cycle = Cycle([step.propagator for step in steps])
+        if infinite := _unbounded(cycle, period):
+            return infinite
+        pairs = zip(
+            cycle.energy_factors([s.energy for s in steps]), implicit.drivers(times), strict=False
+        )
+        norms.append(float(np.sqrt(np.mean([np.linalg.norm(Z @ B) ** 2 for Z, B in pairs]))))
+        if len(norms) > 1:
+            change, rounding = abs(norms[-1] - norms[-2]), _rounding(cycle, steps)
+            # The change is at least a quarter of the last error but one, even at first order.
+            if 4 * change <= max(tol, 10 * rounding) * norms[-1]:
+                error = max(change / (norms[-1] or 1.0), rounding)
+                return norms[-1], amplified("the H2 norm", error, tol)
+        count += count // 3 + 1
+    return None
+
+
+def _rounding(cycle: Cycle, steps: list[StepMap]) -> float:
+    """Estimate the relative error that rounding leaves in the output, at the sharpest resonance."""
+    rng, nearest = np.random.default_rng(0), np.abs(cycle.multipliers).argmax()
+    turns = np.full(4, np.exp(1j * np.angle(cycle.multipliers[nearest])))
+    x = cycle.solve(
+        turns, np.array([s.inputs @ rng.standard_normal((s.inputs.shape[1], 4)) for s in steps])
+    )
+    noise = cycle.solve(turns, ROUNDING * rng.standard_normal(x[1:].shape) * x[1:])
+    size, error = (
+        np.linalg.norm([s.outputs @ v for s, v in zip(steps, z, strict=False)]) for z in (x, noise)
+    )
+    return float(error / (size or 1.0))
 
 
 def _constant_energy(part: Segment, length: float, later: Array) -> float:
@@ -187,8 +232,9 @@ def _multiplier(D: Array, omega: float, step: StepMap) -> Array | float:
     """Return the Galerkin matrix of the product with D(t)."""
     if not D.any():
         return 0.0
-    x, weights = legendre.leggauss(MAX_DEGREE + int(depth(D) * omega * step.length / 2))
-    values = polynomials((1 + x) / 2, step.length, MAX_DEGREE)
+    degree = len(step.direct) // D.shape[0]
+    x, weights = legendre.leggauss(degree + int(depth(D) * omega * step.length / 2))
+    values = polynomials((1 + x) / 2, step.length, degree)
     scaled = at_times(D, omega, step.start + step.length * (1 + x) / 2)
     matrix = np.einsum(
         "t,ti,tj,tpm->ipjm", weights * step.length / 2, values, values, scaled, optimize=True
@@ -205,8 +251,15 @@ def hinf_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
     growing = np.concatenate([part.rates[part.rates.real > 0] for part in parts])
     frequency = max(system.omega, 1.5 * np.abs(growing).max(initial=0.0))
     longest, at_infinity = max(part.stop - part.start for part in parts), largest_value(system.D)
+    implicit = transfer.implicit and transfer.implicit.steps
+    reach = STEP_PHASE if implicit else REACH
     while True:
-        steps = _steps(transfer, frequency, MAX_DEGREE, tol)
+        if implicit:
+            edges = implicit.mesh(frequency)
+            steps = [implicit.step_map(low, high - low) for low, high in pairwise(edges)]
+            longest = np.diff(edges).max()
+        else:
+            steps = _steps(transfer, frequency, MAX_DEGREE, tol)
         lifted = _Lifted(transfer, steps)
         if infinite := _unbounded(lifted.cycle, system.period):
             return infinite
@@ -216,17 +269,18 @@ def hinf_in_time(transfer: DenseTransfer, tol: float) -> tuple[float, str]:
         rise = abs(peak - coarse)
         error = 0.0 if peak + 2 * rise < at_infinity else error
         rise, peak = max(peak + rise - max(peak, at_infinity), 0.0), max(peak, at_infinity)
-        held = max(frequency, REACH / longest)
+        held = max(frequency, reach / longest)
         hidden, height = _hidden_peak(parts, held, peak)
-        if rise <= tol * peak and not hidden:
+        rounding = _rounding(lifted.cycle, steps)
+        if rise <= max(tol, rounding) * peak and not hidden:
             break
         frequency = max(2 * held, 1.2 * hidden)
-        if frequency * system.period > _MAX_STEPS * REACH:
+        if frequency * system.period > _MAX_STEPS * reach:
             error = max(error, rise / peak, height / peak - 1)
             peak = max(peak, height)
             break
     doubt = f"the H∞ norm is accurate only to about {error:.0e}: its input is too fast or broad"
-    return float(peak), doubt if error > tol else ""
+    return float(peak), doubt if error > tol else amplified("the H∞ norm", rounding, tol)
 
 
 def _peak(lifted: _Lifted, omega: float, even: bool, tol: float) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ltpfloq.dense.flow import SystemFlow
 from ltpfloq.dense.segments import Segment, growth_of
+from ltpfloq.dense.step_maps import StepMap, polynomials
 from ltpfloq.dense.steps import driven_step
 from ltpfloq.errors import warn
 from ltpfloq.modes.panels import NODES, gauss_rule, mixed, owners, subdivided
@@ -26,6 +27,8 @@ ENTRY, END = gauss_rule().interpolation(np.array([0.0, 1.0]))
 SPREAD = np.log(100)
 #: Of one period. More are needed by fast modes that ring, which exponentials take in their stride.
 MAX_STEPS = 2048
+#: The relative rounding error of a step's last state. Its polynomial keeps three digits fewer.
+ROUNDING = 4 * EPSILON
 _MAX_GROWTH = 3.0  # of Re λ h, so that a step rounds its small states no more than its large ones
 _MAX_ITERATIONS = 40
 _MAX_CACHED = 2**22  # entries of the preconditioners that are kept
@@ -59,13 +62,20 @@ def suits(parts: list[Segment], breaks: float = 0.0) -> bool:
     return bool(amplified or decays @ lengths / 10 > 2 * (count + breaks))
 
 
+def amplified(what: str, error: float, tol: float) -> str:
+    """Return the warning for a relative error that growth has raised beyond the tolerance."""
+    if not error > max(tol, _QUIET):
+        return ""
+    return (
+        f"{what} is accurate only to about {error:.0e} of its size: solutions grow so much "
+        "within the period that they amplify rounding errors"
+    )
+
+
 def warn_if_amplified(what: str, error: float, tol: float) -> None:
-    """Warn of a relative error that the system's growth has raised beyond the tolerance."""
-    if error > max(tol, _QUIET):
-        warn(
-            f"{what} is accurate only to about {error:.0e} of its size: solutions grow so much "
-            "within the period that they amplify rounding errors"
-        )
+    """Issue that warning."""
+    if message := amplified(what, error, tol):
+        warn(message)
 
 
 class Maps(NamedTuple):
@@ -105,13 +115,9 @@ class ImplicitSteps:
     def _coefficients(self, start: float, length: float) -> tuple[Array, Array]:
         """Return G and E⁻¹ B at the nodes, for a step scaled to [0, 1]."""
         times = start + length * gauss_rule().nodes
-        weights = self._B.waveforms.at(times)
-        B = np.tensordot(weights.real if self._B.real else weights, self._driven, (0, 0))
-        if not self.system.E.constant:
-            B = np.linalg.solve(self.flow.mass(times), B)
         G = self.flow.at(times)
         G *= length
-        return G, length * B
+        return G, length * self.drivers(times)
 
     def observers(self, times: Array) -> Array:
         """Return the matrices that give y, with time as the first axis."""
@@ -132,6 +138,20 @@ class ImplicitSteps:
         values = self.nodal(start, length)
         seen = self.observers(start + length * gauss_rule().nodes)
         return Maps(np.tensordot(END, values, 1), seen @ values)
+
+    def step_map(self, start: float, length: float) -> StepMap:
+        """Return the maps for orthonormal polynomials of the input and the output."""
+        (end, seen), n, rule = self.maps(start, length), self.flow.n, gauss_rule()
+        basis, weights = polynomials(rule.nodes, length, NODES), length * rule.weights
+        y = np.tensordot(basis * weights[:, None], seen, (0, 0)).reshape(-1, end.shape[1])
+        u = np.kron(basis, np.eye(self._B.count))
+        return StepMap(start, length, end[:, :n], end[:, n:] @ u, y[:, :n], y[:, n:] @ u, y[:, :n])
+
+    def drivers(self, times: Array) -> Array:
+        """Return E⁻¹ B, with time as the first axis."""
+        weights = self._B.waveforms.at(times)
+        B = np.tensordot(weights.real if self._B.real else weights, self._driven, (0, 0))
+        return B if self.system.E.constant else np.linalg.solve(self.flow.mass(times), B)
 
     def solved(self, start: float, length: float, x: Array, u: Array) -> Array:
         """Return the nodal states (NODES, n, k) from a few x (n, k) and u (NODES, inputs, k).

@@ -12,13 +12,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ltpfloq.dense.implicit import END, ENTRY, ImplicitSteps, warn_if_amplified
+from ltpfloq.dense.implicit import END, ENTRY, ROUNDING, ImplicitSteps, warn_if_amplified
 from ltpfloq.modes.panels import NODES, gauss_rule, mixed, owners
-from ltpfloq.system.arrays import EPSILON, Array
+from ltpfloq.system.arrays import Array
 
 _VISITS = 6  # the solves for one state that cost as much as one for all states
 _MAX_CACHED = 2**23  # entries of the steps that are solved for all states
-_ROUNDING = 4 * EPSILON  # of a step's last state; its polynomial keeps three digits fewer
 _TESTS = np.array([0.0, 0.21, 0.55, 0.83, 1.0])  # the places in a piece of the input
 _CHECKS = np.array([ENTRY, gauss_rule().to_legendre[-1] / 10, END])
 
@@ -55,7 +54,7 @@ class ImplicitRun:
         self, begin: float, end: float, x: Array
     ) -> Iterator[tuple[float, float, float, Array]]:
         """Yield the steps as `_intervals` does, with their nodal states, until an overflow."""
-        rng, tol = np.random.default_rng(0), max(self._tol, 1e3 * _ROUNDING)
+        rng, tol = np.random.default_rng(0), max(self._tol, 1e3 * ROUNDING)
         for offset, *interval in self._intervals(begin, end):
             pending = [(interval[0], interval[1])]
             recurs = end - offset > _VISITS * self._steps.system.period
@@ -78,7 +77,7 @@ class ImplicitRun:
                 self._accepted.add(key)
                 yield offset, low, high, values
                 x = last
-                x[:, 1] += _ROUNDING * rng.standard_normal(len(x)) * x[:, 0]
+                x[:, 1] += ROUNDING * rng.standard_normal(len(x)) * x[:, 0]
 
     def _outputs(self, times: Array, x: Array) -> Array:
         runs = np.array_split(np.arange(len(times)), 1 + len(times) // 1024)

@@ -33,7 +33,6 @@ class StepMap(NamedTuple):
     Without input, the integral of |y|² over the step is |energy x|².
     """
 
-    segment: Segment
     start: float
     length: float
     propagator: Array
@@ -95,7 +94,7 @@ def step_maps(part: Segment, count: int, degrees: tuple[int, int], tol: float) -
             end, moments, energy = _integrated(stepper, start, length, degrees[1], unit)
             free = end @ part.W, moments @ part.W, energy @ part.W
         inputs, direct = _forced(stepper, start, length, degrees)
-        return StepMap(part, start, length, free[0], inputs, free[1], direct, free[2])
+        return StepMap(start, length, free[0], inputs, free[1], direct, free[2])
 
     if part.constant:
         first = step_map(part.start)

@@ -60,6 +60,16 @@ def test_a_simulation(kind):
     assert np.abs(found - np.sum(z, axis=1)).max() < 1e-7 * np.abs(found).max()
 
 
+def test_the_norms():
+    # The output sees one z, whose kernel is exp(5 (sin t - sin τ) - (t - τ)).
+    system, t = mixed_system(5.0, np.eye(8)[0])[0], np.arange(400) * (2 * np.pi / 400)
+    assert lf.h2_norm(system) == pytest.approx(np.sqrt(mean_response(0, 2, 10)), rel=1e-6)
+    lags = (t[:, None] - t) % (2 * np.pi)
+    kernel = np.exp(5 * (np.sin(t)[:, None] - np.sin(t)) - lags) / -np.expm1(-2 * np.pi)
+    np.fill_diagonal(kernel, 0.5 / np.tanh(np.pi))  # the middle of its jump
+    assert lf.hinf_norm(system) == pytest.approx(np.linalg.norm(kernel, 2) * t[1], rel=1e-6)
+
+
 def test_amplified_rounding_is_reported():
     # The output does not see the state that grows by twelve decades, but sees its rounding.
     system, _ = mixed_system(16.0, np.eye(8)[1])
