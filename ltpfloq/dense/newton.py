@@ -17,7 +17,8 @@ from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
 
-_MOST_NEWTON_STEPS = 8
+_MAX_STEPS = 8
+_CARE = 1e-3  # how much better the corrections are solved once a step has gained little
 
 
 def shortened(small: PeriodicSystem, block: ModeBlock, negligible: float) -> ModeBlock:
@@ -57,7 +58,7 @@ class _Newton:
         self._small, self._goal, self._limit = small, goal, limit
         block = block.resized(min(block.harmonics, limit))
         self.block, self._residuals = _paired(small, block.right, block.left)
-        self._at_rounding = False
+        self._at_rounding, self._care = False, 1.0
         self._N = self._needed_harmonics()
 
     def _needed_harmonics(self) -> int:
@@ -83,7 +84,7 @@ class _Newton:
         small, block = self._small, self.block.resized(self._N)
         weighted = (small.mass(block.right), small.mass(block.left, adjoint=True))
         border = (weighted[adjoint], weighted[not adjoint])
-        accuracy = float(np.clip(0.4 * self._goal / block.residual, 1e-4, 0.2))
+        accuracy = self._care * float(np.clip(0.4 * self._goal / block.residual, 1e-4, 0.2))
         sides = harmonics.resized(self._residuals[adjoint], self._N)
         return [Equation(block.exponent, rhs, accuracy, border) for rhs in sides]
 
@@ -91,8 +92,10 @@ class _Newton:
         """Add the solutions of those equations."""
         before, wide = self.block, self.block.resized(self._N)
         self.block, self._residuals = _paired(self._small, wide.right + right, wide.left + left)
-        stalled = 0.7 * before.residual < self.block.residual < 1e-6
-        self._at_rounding = stalled and before.harmonics == self._N
+        gain = self.block.residual / before.residual if before.harmonics == self._N else 0.0
+        self._at_rounding = gain > 0.7 and self._care < 1 and self.block.residual < 1e-6
+        # A poor correction also gains little, so rounding is blamed only after a careful one.
+        self._care = _CARE if gain > 0.3 else self._care
         self._N = self._needed_harmonics()
 
 
@@ -102,7 +105,7 @@ def polished(
     """Correct both sides of each block until its residual in the small system meets its goal."""
     small = solver.system
     runs = [_Newton(small, *pair, limit) for pair in zip(blocks, goals, strict=True)]
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(_MAX_STEPS):
         busy = [run for run in runs if run.busy]
         sides = [
             iter(solver.approximate_all([e for run in busy for e in run.equations(side)], side))

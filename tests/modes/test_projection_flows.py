@@ -124,3 +124,11 @@ def test_sadpa_takes_over_from_a_basis_that_cannot_grow(monkeypatch):
     modes = lf.dominant_modes(system, 2)
     assert modes.route == "sadpa"
     ref.assert_exponents(modes.exponents, exponents[:2], 1e-8)
+
+
+@slow
+def test_a_poor_correction_is_not_taken_for_rounding():
+    made = ref.manufactured(17, 150, "oscillatory", modulation=1.0)
+    modes = lf.dominant_modes(made.system(), 10)
+    ref.assert_exponents(modes.exponents, made.exponents[:10], omega=made.plain.omega)
+    assert modes.residuals.max() <= 1e-8
