@@ -1,15 +1,16 @@
-"""Which route a job takes, and why. Only the system's structure and `method=` have a say.
+"""Which route a job takes, and why. It follows from the system's structure, or `method=`.
 
 | system                                   | dominant modes | rightmost modes | responses       |
 |------------------------------------------|----------------|-----------------|-----------------|
 | small                                    | dense          | dense           | dense           |
-| a structure: second order, definite mass | projection     | projection      | projection      |
+| a structure: second order, Hermitian M   | projection     | projection      | projection      |
 | time-invariant                           | sadpa          | cayley          | sparse          |
 | a singular E                             | sadpa          | period-map      | sparse          |
 | first order, dissipative                 | projection     | projection      | projection      |
 | any other                                | projection     | period-map      | (see below)     |
 
-The last kind has its frequency response projected, and is simulated by sparse steps.
+The last kind has its frequency response projected, and is simulated by sparse steps. The
+responses of a large first-order system with jumps are sparse. "Small" is a count of operations.
 
 A route that runs out of budget raises, and the next one of the plan takes over.
 """

@@ -15,9 +15,10 @@ from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.triangular import eigenvalue_movement
 from ltpfloq.modes.verification import verified
 from ltpfloq.routes.projection.basis import lifted, restricted
+from ltpfloq.routes.projection.candidate import Candidate, mode_residuals
 from ltpfloq.routes.projection.loop import Projection
-from ltpfloq.routes.projection.projected import ROUNDINGS, Projected
-from ltpfloq.routes.projection.wanted_modes import Candidate, mode_residuals
+from ltpfloq.routes.projection.projected import Projected
+from ltpfloq.routes.projection.residual import ROUNDINGS
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.periodic import PeriodicSystem

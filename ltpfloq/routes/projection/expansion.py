@@ -9,7 +9,8 @@ import numpy as np
 
 from ltpfloq.errors import ConvergenceError
 from ltpfloq.routes.projection.preconditioners import MAX_SHIFTS, Choice, Preconditioners
-from ltpfloq.routes.projection.projected import Projected, Residual
+from ltpfloq.routes.projection.projected import Projected
+from ltpfloq.routes.projection.residual import Residual
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import Array, hermitian
 

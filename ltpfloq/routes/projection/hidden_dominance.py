@@ -13,7 +13,8 @@ import numpy as np
 from ltpfloq.dense.solver import Equation
 from ltpfloq.modes.resolution import first_depth
 from ltpfloq.routes.projection.expansion import Demand
-from ltpfloq.routes.projection.projected import Projected, Residual
+from ltpfloq.routes.projection.projected import Projected
+from ltpfloq.routes.projection.residual import Residual
 from ltpfloq.routes.projection.wanted_modes import WantedModes
 from ltpfloq.system.arrays import Array
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ltpfloq.routes.projection.expansion import Demand
-from ltpfloq.routes.projection.projected import ROUNDINGS, Projected
+from ltpfloq.routes.projection.projected import Projected
+from ltpfloq.routes.projection.residual import ROUNDINGS
 from ltpfloq.system.arrays import Array
 
 _AT_ONCE = 6  # responses in a round. Neighbouring points share most of what they need

@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +23,7 @@ from ltpfloq.modes.block import ModeBlock, combined
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.routes.projection.basis import Basis
 from ltpfloq.routes.projection.equations import Equations
+from ltpfloq.routes.projection.residual import ROUNDINGS, Residual
 from ltpfloq.system import harmonics
 from ltpfloq.system.arrays import EPSILON, Array, hermitian, product
 from ltpfloq.system.coefficient import Coefficient, Port
@@ -32,51 +32,6 @@ from ltpfloq.system.matrices import DenseMatrix
 from ltpfloq.system.periodic import PeriodicSystem, identity_mass
 from ltpfloq.system.team import Team
 from ltpfloq.system.waveforms import Waveforms
-
-#: A residual within this many roundings of its terms counts as zero.
-ROUNDINGS = 16
-
-
-class Residual(NamedTuple):
-    """The part of a residual that lies outside the basis.
-
-    Attributes:
-        factors, sketch: (rows, functions, harmonics).
-        points: the places s + ikω in the complex plane at which those harmonics act.
-        rounding: one rounding of the terms that were summed.
-        check: its norm in the second sketch, which has no say in how the basis grows.
-    """
-
-    factors: Array
-    sketch: Array
-    points: Array
-    adjoint: bool
-    rounding: float = 0.0
-    check: float = 0.0
-
-    @property
-    def norm(self) -> float:
-        return float(np.linalg.norm(self.sketch))
-
-    @property
-    def size(self) -> float:
-        """Its norm, less what rounding must leave."""
-        return max(self.norm - ROUNDINGS * self.rounding, 0.0)
-
-    def part(self, chosen: Array) -> Residual:
-        """The columns that a mask of the shape of `points` picks."""
-        factors, sketch = self.factors[:, chosen], self.sketch[:, chosen]
-        return self._replace(factors=factors, sketch=sketch, points=self.points[chosen])
-
-    def times(self, scale: float | Array) -> Residual:
-        """The residual multiplied by a number, or by one for each harmonic."""
-        most = float(np.max(scale))
-        return self._replace(
-            factors=self.factors * scale,
-            sketch=self.sketch * scale,
-            rounding=self.rounding * most,
-            check=self.check * most,
-        )
 
 
 class Projected:

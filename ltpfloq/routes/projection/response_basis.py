@@ -20,7 +20,8 @@ from ltpfloq.routes.projection.acceptance import Lifting
 from ltpfloq.routes.projection.expansion import Demand
 from ltpfloq.routes.projection.loop import projection_for
 from ltpfloq.routes.projection.preconditioners import Choice
-from ltpfloq.routes.projection.projected import Projected, Residual
+from ltpfloq.routes.projection.projected import Projected
+from ltpfloq.routes.projection.residual import Residual
 from ltpfloq.system.arrays import Array
 from ltpfloq.system.harmonics import depth, orders, resized
 from ltpfloq.system.periodic import PeriodicSystem

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,8 +25,9 @@ from ltpfloq.modes.ranking import paired
 from ltpfloq.modes.request import SearchRequest
 from ltpfloq.modes.residual import mode_rate
 from ltpfloq.modes.resolution import LARGEST_ROUGH, LARGEST_SMOOTH
+from ltpfloq.routes.projection.candidate import Candidate, mode_residuals
 from ltpfloq.routes.projection.expansion import Demand
-from ltpfloq.routes.projection.projected import Projected, Residual
+from ltpfloq.routes.projection.projected import Projected
 from ltpfloq.system.periodic import PeriodicSystem
 
 log = logging.getLogger("ltpfloq")
@@ -49,46 +49,6 @@ _CHEAP, _MAX_WORK = 5e7, 2e11  # steps times the cube of the states, in one coar
 _MAX_STEPS = 4096
 
 
-@dataclass(eq=False)
-class Candidate:
-    """A mode, or a cluster, of the projected system.
-
-    Attributes:
-        block: its present approximation. Its R need not be triangular.
-        count: the number of modes it stands for, conjugates included.
-        score: its dominance or its growth rate.
-        condition: its condition number, as the coarse spectrum saw it.
-        estimate: its relative residual outside the basis.
-        goal: what `estimate` has to reach.
-        caution: a factor on the tolerance, below 1 once that has proved too loose.
-        accuracy: the residual last asked of Newton's method; infinite if it is still coarse.
-        roughness: the share of a coarse block in harmonics that its steps hardly resolve.
-    """
-
-    block: ModeBlock
-    count: int
-    score: float
-    condition: float = 1.0
-    estimate: float = 1.0
-    goal: float = 0.0
-    caution: float = 1.0
-    accuracy: float = np.inf
-    roughness: float = 0.0
-    residuals: Sequence[Residual] = ()
-
-    def __str__(self) -> str:
-        return (
-            f"{self.count} mode(s) at {self.block.exponent:.6g}, N = {self.block.harmonics}: score "
-            f"{self.score:.3g}, residual {self.estimate:.1e} outside and {self.block.residual:.1e} "
-            f"inside, of {self.goal:.1e}"
-        )
-
-    @property
-    def doubt(self) -> float:
-        """The factor by which the residue of an ill-conditioned mode can grow as it is resolved."""
-        return float(np.clip(self.condition / 5, 1, 4)) if self.block.size == 1 else 1.0
-
-
 def _work(steps: int, states: int) -> float:
     # Below fifty states, the interpreter takes as long as the arithmetic.
     return float(steps * max(states, 50) ** 3)
@@ -97,19 +57,6 @@ def _work(steps: int, states: int) -> float:
 def _is_lightly_damped(block: ModeBlock) -> bool:
     """Whether a coarse spectrum's error, about the square of its residual, is like its decay."""
     return abs(block.exponent.real) <= _COARSE_FLOOR**2 * abs(block.exponent)
-
-
-def mode_residuals(projected: Projected, block: ModeBlock) -> list[Residual]:
-    """Those of its right and its left functions, relative to its inertia."""
-    inertia, found = projected.inertia(block), []
-    for adjoint, functions in enumerate((block.right, block.left)):
-        length = np.linalg.norm(projected.coordinates(functions, bool(adjoint))[0])
-        if block.pieces is None:
-            residual = projected.residual(block.R, functions, bool(adjoint))
-        else:
-            residual = projected.residual_of_pieces(block, bool(adjoint))
-        found.append(residual.times(1 / (inertia * float(length))))
-    return found
 
 
 class WantedModes:
