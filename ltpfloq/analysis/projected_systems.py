@@ -204,7 +204,7 @@ def _discontinuities(signal: InputSignal) -> Array:
         powers = np.concatenate([powers[1:] * orders / lengths, 0 * powers[:1]])
     # The last stands for all the smooth change that is left.
     rest = np.sum(np.abs(powers).sum(axis=0) * lengths) if len(lengths) else 0.0
-    return np.array([*jumps[:2], sum(jumps[2:]) + rest]) / (size or 1.0) + 1e-300
+    return np.asarray(np.array([*jumps[:2], sum(jumps[2:]) + rest]) / (size or 1.0) + 1e-300)
 
 
 def _hold_start(basis: ResponseBasis, start: Array) -> Array:

@@ -65,7 +65,7 @@ class StructureSearch:
         K, _, M = (diagonal_of(C.terms[0]) for C in self._projection.equations.coefficients)
         shift = abs(factors.energy.shift) ** 2
         # Each of these is a Rayleigh quotient, and so no lower than the lowest eigenvalue.
-        bound = (K / M).min(initial=np.inf)
+        bound = float((K / M).min(initial=np.inf))
         if factors.solver(factors.energy).definite is False:
             bound = min(bound, -shift)
         if self._team.any(bound < 0 and self._values[0] > bound / 2):
