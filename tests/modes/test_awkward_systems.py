@@ -32,12 +32,12 @@ def pairing(system, modes, t):
 
 def check(name, route, engine):
     case = AWKWARD[name]()
-    if name == "square wave" and route.dense:  # pieces in time hold it
-        case.warning, case.tol = None, 1e-10
     system = case.build(engine=engine)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", lf.AccuracyWarning)
         modes = route(system, case.count)
+    if name == "square wave" and modes.route in ("dense", "projection"):  # pieces in time hold it
+        case.warning, case.tol = None, 1e-10
     said = [str(warning.message) for warning in caught]
     assert any(re.search(case.warning, text) for text in said) if case.warning else not said, said
     assert modes.complete, modes
