@@ -53,6 +53,7 @@ class Case:
     ranked_decay: float = np.inf  # in a period; rounding hides the dominance of faster modes
     steps: int = 400  # of the truth, in a period
     harmonics: int = 8  # of the PHV, in a model's error
+    phv_harmonics: int = 3  # that the job "phv" asks for
     basis: dict[str, int] = field(default_factory=dict)  # of the truth, for `truth.small_form`
     truth_of: str | None = None  # another case that stands in, if this one is too large
     ranks: int = 1
@@ -114,6 +115,7 @@ CASES = {
         dominant=6,
         steps=1600,
         harmonics=300,
+        phv_harmonics=300,  # the lowest are 1e-8 of the largest, below the truth's own error
     ),
     "pulsatile": Case(
         "pulsatile channel flow",

@@ -22,7 +22,7 @@ from benchmarks.timing import best_of
 
 Report = dict[str, Any]
 Job = tuple[Callable[[], tuple[Any, Report]], Callable[[Any], Report]]
-PHV_POINTS, PHV_HARMONICS = 12, 3
+PHV_POINTS = 12
 
 
 def _ltpfloq() -> Any:
@@ -109,10 +109,12 @@ class Jobs:
         _ltpfloq()
         problem, frequencies, half = self.case.build(), self.truth["frequencies"], PHV_POINTS // 2
         points = np.r_[:half, np.linspace(half, len(frequencies), half, endpoint=False).astype(int)]
-        middle = self.case.harmonics + np.arange(-PHV_HARMONICS, PHV_HARMONICS + 1)
+        middle = self.case.harmonics + np.arange(
+            -self.case.phv_harmonics, self.case.phv_harmonics + 1
+        )
         expected = self.truth["phv"][points][:, middle]
         return (
-            lambda: (problem.system().phv(1j * frequencies[points], PHV_HARMONICS), {}),
+            lambda: (problem.system().phv(1j * frequencies[points], self.case.phv_harmonics), {}),
             lambda found: {"error": scoring.relative_error(found, expected)},
         )
 
