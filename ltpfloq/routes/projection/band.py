@@ -146,11 +146,11 @@ class Complement:
             energy = span.combination(reference, vector)
             before = np.sqrt(abs(team.sum(np.vdot(vector, energy))))
             for _ in range(2 if vectors else 0):
-                along = team.sum(hermitian(np.hstack(energies)) @ vector)
-                vector, energy = (
-                    vector - np.hstack(vectors) @ along,
-                    energy - np.hstack(energies) @ along,
+                vector = vector - np.hstack(vectors) @ team.sum(
+                    hermitian(np.hstack(energies)) @ vector
                 )
+            if vectors:  # an updated product would gather the errors of each cancellation
+                energy = span.combination(reference, vector)
             length = np.sqrt(abs(team.sum(np.vdot(vector, energy))))
             if step == steps or not length > 1e-5 * before:
                 break
