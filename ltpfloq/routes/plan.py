@@ -41,6 +41,7 @@ _SMALL = {"dominant": 1e10, "rightmost": 4e10}
 _AFFORDABLE = 1e12
 # The same where the period map or SADPA would be next: on a periodic system they take ten seconds.
 _SMALL_IF_UNPROJECTED = 3e11
+_USUAL_BASIS = 120  # vectors that a ranking takes, so that projecting fewer states gains nothing
 # The same where SADPA would be next, but may not see ill-conditioned modes that cancel each other.
 _SMALL_IF_NONNORMAL = 1.5e11
 # States of a structure, beyond which its fastest modes cost more than a projection does.
@@ -69,7 +70,8 @@ def plan(system: PeriodicSystem, job: str, method: str, request: SearchRequest) 
         return [Step("projection", "the system is a structure"), general]
     work, small = floquet_work(system, request.count, request.max_frequency), _small(system, job)
     reason = _suits_projection(system, job, cheaply=work <= small)
-    if system.assembled and not system.time_invariant and (system.rough or not reason):
+    unprojected = system.rough or not reason or system.n <= _USUAL_BASIS
+    if system.assembled and not system.time_invariant and unprojected:
         small = _SMALL_IF_UNPROJECTED
     steps = [Step("dense", "the system is small", 10 * small)] if work <= small else []
     if reason:
