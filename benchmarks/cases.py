@@ -145,7 +145,7 @@ def stirred(quick):
         _arnoldi(problem, 33, "bdf6", (96, 112)),
         _slepc(problem, 12, 5, "-1.5"),
     ]
-    return Case(problem, entries, [_beats_both(30), _beats_both(10, DEFAULT)])
+    return Case(problem, entries, [_beats_both(30), _beats_both(10, DEFAULT)][: 2 - quick])
 
 
 def membrane(quick):
