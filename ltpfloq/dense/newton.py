@@ -18,6 +18,7 @@ from ltpfloq.system.arrays import Array, hermitian
 from ltpfloq.system.periodic import PeriodicSystem
 
 _MAX_STEPS = 8
+_ASTRAY = 0.3  # a residual at which functions no longer resemble a mode
 _CARE = 1e-3  # how much better the corrections are solved once a step has gained little
 
 
@@ -58,7 +59,7 @@ class _Newton:
         self._small, self._goal, self._limit = small, goal, limit
         block = block.resized(min(block.harmonics, limit))
         self.block, self._residuals = _paired(small, block.right, block.left)
-        self._at_rounding, self._care = False, 1.0
+        self._at_rounding, self._astray, self._care = False, False, 1.0
         self._N = self._needed_harmonics()
 
     def _needed_harmonics(self) -> int:
@@ -77,7 +78,7 @@ class _Newton:
         block = self.block
         inside = np.sqrt(max(block.residual**2 - block.outside**2, 0.0))
         stuck = block.harmonics == self._N and (inside <= self._goal / 2 or self._at_rounding)
-        return block.residual > self._goal and not stuck
+        return block.residual > self._goal and not (stuck or self._astray)
 
     def equations(self, adjoint: bool) -> list[Equation]:
         """Return the equations for the corrections of one side's functions."""
@@ -91,11 +92,16 @@ class _Newton:
     def correct(self, right: Array, left: Array) -> None:
         """Add the solutions of those equations."""
         before, wide = self.block, self.block.resized(self._N)
-        self.block, self._residuals = _paired(self._small, wide.right + right, wide.left + left)
-        gain = self.block.residual / before.residual if before.harmonics == self._N else 0.0
-        self._at_rounding = gain > 0.7 and self._care < 1 and self.block.residual < 1e-6
+        block, residuals = _paired(self._small, wide.right + right, wide.left + left)
+        # Beside a nearly defective pair a step can leave the mode, and no later one returns.
+        self._astray = block.residual > max(before.residual, _ASTRAY) > 2 * before.outside
+        if self._astray:
+            return
+        self.block, self._residuals = block, residuals
+        gain = block.residual / before.residual if before.harmonics == self._N else 0.0
+        self._at_rounding = gain > 0.7 and self._care < 1 and block.residual < 1e-6
         # A poor correction also gains little, so rounding is blamed only after a careful one.
-        self._care = _CARE if gain > 0.3 else self._care
+        self._care = _CARE if gain > 0.3 and block.residual < 1e-6 else self._care
         self._N = self._needed_harmonics()
 
 

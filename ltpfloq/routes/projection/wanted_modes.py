@@ -362,6 +362,8 @@ class WantedModes:
             low, high = sorted([before, candidate.score])
             if coarse and not self._by_growth and projected.order == 1:
                 sound &= not _COARSE_ERROR * low < high or _is_lightly_damped(block)
+            if projected.order == 1 and self._is_close(candidate):
+                sound &= block.residual <= max(RANKED / 2, 3 * goal, 2 * block.outside)
             if small.real and block.size == 1:  # a pair may turn real, and a real mode complex
                 sound &= self._is_real(block) == (candidate.count == 1)
         return sound
