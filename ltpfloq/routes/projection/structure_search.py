@@ -104,7 +104,8 @@ class StructureSearch:
         if self._by_growth or not self._bounds or not self._bounds.beta:
             return np.inf
         first = self._team.broadcast(self._goal.ill_conditioned)
-        return first if self._mixing_edge(self._bounds) > self._cut else np.inf
+        # Such modes reach far beyond the edge at which the mixing ends, so any band may cut them.
+        return first if self._mixing_edge(self._bounds) else np.inf
 
     def _needed(self, edge: float) -> float:
         asked = _MARGIN * self._request.max_frequency + self._system.omega
