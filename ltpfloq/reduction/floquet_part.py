@@ -360,6 +360,8 @@ class FloquetPart:
         modal = Superposed([self._model._transfer(), lasting._transfer()]).values(frequencies)
         largest = float(phv_gain(modal).max())
         tol = float(np.clip(_SHARE * self._tol * scale / (largest or 1.0), 1e-13, 1e-4))
+        if self._small.n <= _FIRST_COUNT and not (self.grows or self._small.rough):
+            tol = min(tol, _FINEST_MODES)  # every mode is at hand, so the solve's error would lead
         if self.grows:
             # Iteration stalls here, and steps in time cost more than factoring the harmonics.
             with SystemTransfer(replace(self._small, engine="scipy"), tol, "direct") as direct:
