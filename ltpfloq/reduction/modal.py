@@ -76,8 +76,9 @@ def _block_model(
     system: PeriodicSystem, block: ModeBlock, keep_bases: bool, reach: int | None
 ) -> ReducedModel:
     inputs, outputs = modal_ports(system, block, reach)
-    # A residual may be far below the noise in a stiff mode, and no model aims below 1e-11.
-    floor = float(np.clip(block.residual, 1e-11, 1e-10)) * _overlap(outputs, inputs)
+    # A residual may be far below the noise in a stiff mode, which its exponent's error shows.
+    noise = min(block.error / (abs(block.exponent) + system.omega or 1.0) / 10, 1e-11)
+    floor = float(np.clip(max(block.residual, noise), 1e-14, 1e-10)) * _overlap(outputs, inputs)
     bases = None
     if keep_bases:
         lifted = block.lifted()
