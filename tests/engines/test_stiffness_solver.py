@@ -61,7 +61,11 @@ def test_the_pivots_tell_whether_it_is_definite(engine):
     system = structure(M, K, engine=engine)
     for whole, truth in ((K, True), (K - 1e9 * M, False)):
         with solver_for(system, whole) as inverse:
-            assert inverse.definite is (truth if system._core.team.size == 1 else None)
+            if system._core.team.size == 1:
+                assert inverse.definite is truth
+            else:  # MUMPS tells only of an odd number of negative pivots
+                odd = np.linalg.slogdet(whole.toarray())[0] < 0
+                assert inverse.definite is (False if odd else None)
 
 
 def test_a_fine_beam_is_not_mistaken_for_a_failure(engine):
